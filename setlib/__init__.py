@@ -1,0 +1,28 @@
+"""Hybrid zonotopes on HiGHS: exact set operations, and queries that never cut off the set."""
+
+from setlib._errors import EmptySetError, LimitError, SolverError
+from setlib._limits import limits
+from setlib._sets.building import cartesian_product, empty, from_halfspaces, from_vertices, union
+from setlib._sets.classes import Box, ConstrainedZonotope, HybridZonotope, Zonotope
+from setlib._sets.geometry import VolumeEstimate
+
+__all__ = [
+    "Box",
+    "ConstrainedZonotope",
+    "EmptySetError",
+    "HybridZonotope",
+    "LimitError",
+    "SolverError",
+    "VolumeEstimate",
+    "Zonotope",
+    "cartesian_product",
+    "empty",
+    "from_halfspaces",
+    "from_vertices",
+    "limits",
+    "union",
+]
+
+# Tracebacks and pickles should show the public name of an error, not the module that defines it.
+for _error in (EmptySetError, LimitError, SolverError):
+    _error.__module__ = __name__

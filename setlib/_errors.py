@@ -1,0 +1,27 @@
+"""The errors that a query can end in."""
+
+import math
+
+
+class EmptySetError(ValueError):
+    """The question has no answer because the set is empty."""
+
+
+class SolverError(RuntimeError):
+    """The question is undecided.
+
+    Attributes
+    ----------
+    lower, upper : float
+        The best bounds known on the value that was being computed. For a batch they belong to
+        the entry that was left undecided, and they are infinite where nothing is known.
+    """
+
+    def __init__(self, message: str, lower: float = -math.inf, upper: float = math.inf) -> None:
+        super().__init__(message)
+        self.lower = lower
+        self.upper = upper
+
+
+class LimitError(SolverError):
+    """The question is undecided because it passed one of the `limits`."""

@@ -1,0 +1,90 @@
+"""The non-empty convex pieces of a set."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from setlib._arrays import EPS, Array
+from setlib._errors import LimitError
+from setlib._forms import formulas
+from setlib._forms.pieces import Matrices, Piece, Pieces, is_convex
+from setlib._forms.support import Oracle, is_empty
+from setlib._limits import applied, check_count, check_time, current
+
+
+def leaves(pieces: Pieces, operation: str) -> list[Piece]:
+    """List the leaves, refusing once there are more than the limit allows."""
+    found: list[Piece] = []
+    for piece in pieces:
+        if not isinstance(piece, Matrices) or is_convex(piece):
+            found.extend(() if is_empty(piece) else (piece,))
+            continue
+        # Only the patterns are kept until their number is known to be acceptable.
+        piece, patterns = without_idle_factors(piece), []
+        unconstrained = piece.binary.copy()
+        unconstrained[piece.A.columns] = False
+        for pattern in _patterns(piece):
+            patterns.append(pattern)
+            at_least = max(len(patterns), 2 ** int(unconstrained.sum()))
+            check_count(operation, "pieces", len(found) + at_least)
+        distinct: dict[bytes, Matrices] = {}
+        for pattern in patterns:
+            leaf = formulas.substitute(piece, piece.binary, pattern)
+            distinct.setdefault(leaf.c.tobytes() + leaf.b.tobytes(), leaf)
+        found.extend(map(tidy, distinct.values()))
+    check_count(operation, "pieces", len(found))
+    return found
+
+
+def leaves_up_to(pieces: Pieces, most: int) -> list[Piece] | None:
+    """List the leaves, or return None if there are more than `most`."""
+    try:
+        with applied(current()._replace(pieces=most)):
+            return leaves(pieces, "leaves")
+    except LimitError:
+        check_time()
+        return None
+
+
+def each_leaf(pieces: Pieces) -> Iterator[Piece]:
+    """Yield the leaves one at a time, for callers that need only the first few."""
+    for piece in pieces:
+        if isinstance(piece, Matrices) and not is_convex(piece):
+            for pattern in _patterns(piece):
+                yield tidy(formulas.substitute(piece, piece.binary, pattern))
+        elif not is_empty(piece):
+            yield piece
+
+
+def _patterns(X: Matrices) -> Iterator[Array]:
+    if not len(X.b):
+        return map(np.array, itertools.product((-1.0, 1.0), repeat=int(X.binary.sum())))
+    return Oracle(X).search.patterns()
+
+
+def without_idle_factors(X: Matrices) -> Matrices:
+    used = np.any(X.G, axis=0)
+    used[X.A.columns] = True
+    return X if used.all() else formulas.substitute(X, ~used, np.zeros(np.count_nonzero(~used)))
+
+
+def tidy(X: Matrices) -> Matrices:
+    """Remove from a set that is known not to be empty what plainly does nothing.
+
+    A row whose right-hand side is the most that it can reach fixes all its factors; that is
+    how the parts of a union that a leaf does not select drop out.
+    """
+    while len(X.b):
+        norms = X.A.row_sums(len(X.b), np.abs(X.A.values))
+        smallest = np.full(len(X.b), np.inf)
+        np.minimum.at(smallest, X.A.rows, np.abs(X.A.values))
+        # The room left in the row must be negligible even for its smallest term.
+        forcing = norms - np.abs(X.b) <= np.minimum(4 * EPS * norms, 1e-12 * smallest)
+        if not forcing.any():
+            break
+        forced = forcing[X.A.rows]
+        values = np.zeros(len(X.binary))
+        values[X.A.columns[forced]] = np.sign(X.A.values * X.b[X.A.rows])[forced]
+        X = formulas.substitute(formulas.keep_rows(X, ~forcing), values != 0, values[values != 0])
+    return without_idle_factors(X)

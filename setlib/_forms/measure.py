@@ -1,0 +1,171 @@
+"""Volume and uniform samples, with overlaps counted once."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from setlib._arrays import Array, Mask
+from setlib._errors import EmptySetError, LimitError
+from setlib._forms import faces, membership, piecewise, polytopes, zonotopes
+from setlib._forms.leaves import leaves, leaves_up_to
+from setlib._forms.pieces import (
+    Hull,
+    Interval,
+    Matrices,
+    Piece,
+    Pieces,
+    is_zonotope,
+    outer_boxes,
+    outer_hull,
+)
+from setlib._forms.subtraction import VERTEX_DIMENSION, Cutter, as_cell, remainders, thinness
+from setlib._forms.support import Oracle, bounding_box, support
+from setlib._limits import check_time, current
+
+
+def _convex_volume(piece: Piece) -> float:
+    if isinstance(piece, Interval):
+        return math.prod((piece.upper - piece.lower).tolist())
+    if isinstance(piece, Matrices) and is_zonotope(piece):
+        return zonotopes.volume(piece.G)
+    if isinstance(piece, Hull):
+        return polytopes.volume(piece.points)
+    if len(faces.spanning_points(Oracle(piece))[1].normals):
+        return 0.0
+    return polytopes.volume(faces.vertices(piecewise.translate(piece, -piece.c), "volume"))
+
+
+def volume(pieces: Pieces) -> float:
+    """Add up, from the largest leaf down, the part of each that no earlier one covers."""
+    found = leaves(pieces, "volume")
+    if len(found) <= 1:
+        return float(sum(map(_convex_volume, found)))
+    lower, upper = outer_hull(found)
+    cells = [as_cell(piecewise.translate(leaf, -(lower + upper) / 2), "volume") for leaf in found]
+    sizes = [_convex_volume(cell) for cell in cells]
+    order = [i for i in np.argsort(sizes)[::-1] if sizes[i] > 0]
+    if not order:
+        return 0.0
+    cutters = [Cutter(cells[i], "volume") for i in order]
+    lower, upper = outer_boxes([cutter.piece for cutter in cutters])
+    total = 0.0
+    for rank, index in enumerate(order):
+        cell, earlier = cells[index], Interval(lower[:rank], upper[:rank])
+        # A leaf may be thinner than rounding is along its length, and still have a volume.
+        thin = min(thinness([cell]), 1e-6 * float((upper[rank] - lower[rank]).min()))
+        for part in remainders(cell, cutters, earlier, thin):
+            total += sizes[index] if part is cell else _convex_volume(part)
+    return total
+
+
+class _Proposal(NamedTuple):
+    """A region that covers a piece and is easy to draw from uniformly."""
+
+    piece: Piece
+    dimension: int
+    measure: float
+    draw: Callable[[int, np.random.Generator], Array]
+    exact: bool
+
+
+def _parallelotope(piece: Piece, centre: Array, sides: Array, exact: bool) -> _Proposal:
+    def draw(count: int, rng: np.random.Generator) -> Array:
+        return centre + rng.uniform(-1, 1, (count, len(sides))) @ sides
+
+    return _Proposal(piece, len(sides), polytopes.spanned_measure(2 * sides), draw, exact)
+
+
+def _tiled(piece: Piece) -> _Proposal:
+    corners, measures = polytopes.simplices(faces.vertices(piece, "sample"))
+
+    def draw(count: int, rng: np.random.Generator) -> Array:
+        chosen = corners[rng.choice(len(corners), count, p=measures / measures.sum())]
+        weights = rng.dirichlet(np.ones(corners.shape[1]), count)
+        return np.asarray(chosen[:, 0] + np.einsum("ij,ijk->ik", weights, chosen - chosen[:, :1]))
+
+    return _Proposal(piece, corners.shape[1] - 1, float(measures.sum()), draw, True)
+
+
+def _proposal(piece: Piece) -> _Proposal:
+    if isinstance(piece, Interval):
+        half = (piece.upper - piece.lower) / 2
+        return _parallelotope(piece, piece.lower + half, np.diag(half)[half > 0], True)
+    if isinstance(piece, Matrices) and is_zonotope(piece):
+        G = zonotopes.merge_parallel(piece.G)
+        if zonotopes.rank(G) == G.shape[1]:
+            return _parallelotope(piece, piece.c, G.T, True)
+    oracle = Oracle(piece)
+    points, within = faces.spanning_points(oracle)
+    if len(within.axes) <= VERTEX_DIMENSION or (isinstance(piece, Hull) and len(points) <= 24):
+        return _tiled(piece)
+    # Boxing the piece in a frame fitted to many of its extreme points wastes the fewest draws.
+    spread = np.random.default_rng(0).normal(size=(8 * len(within.axes), len(within.axes)))
+    refitted = polytopes.frame(faces.farthest(oracle, spread @ within.projection.T))
+    within = refitted if len(refitted.axes) == len(within.axes) else within
+    shift = within.origin @ within.projection
+    high = support([piece], within.projection.T) - shift
+    low = -support([piece], -within.projection.T) - shift
+    centre = within.origin + (high + low) / 2 @ within.axes
+    return _parallelotope(piece, centre, within.axes * (high - low)[:, None] / 2, False)
+
+
+class Sampler:
+    """Draws uniformly from the leaves of the highest dimension, by rejection."""
+
+    def __init__(self, pieces: Pieces, dim: int) -> None:
+        self._dim = dim
+        found = leaves_up_to(pieces, current().pieces)
+        if found is not None:
+            proposals = [_proposal(leaf) for leaf in found]
+        else:
+            boxes = [(piece, bounding_box([piece], dim)) for piece in pieces]
+            proposals = [_proposal(b)._replace(piece=p, exact=False) for p, b in boxes if b]
+        self.dimension = max((proposal.dimension for proposal in proposals), default=-1)
+        self._proposals = [one for one in proposals if one.dimension == self.dimension]
+        self._measures = np.array([proposal.measure for proposal in self._proposals])
+        self.measure = float(self._measures.sum())
+
+    def trial(self, count: int, rng: np.random.Generator) -> tuple[Array, Mask]:
+        """Draw points, and accept each only from the first piece that holds it."""
+        owners = rng.choice(len(self._measures), count, p=self._measures / self.measure)
+        points, accepted = np.zeros((count, self._dim)), np.ones(count, bool)
+        for index in range(len(self._proposals) - 1, -1, -1):
+            check_time()
+            proposal, own, later = self._proposals[index], owners == index, owners > index
+            points[own] = proposal.draw(int(own.sum()), rng)
+            if not proposal.exact:
+                accepted[own] = membership.contains([proposal.piece], points[own])
+            later &= accepted
+            accepted[later] = ~membership.contains([proposal.piece], points[later])
+        return points, accepted
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        if self.dimension < 0:
+            raise EmptySetError("sample: the set is empty")
+        batches, found, drawn = [np.zeros((0, self._dim))], 0, 0
+        while found < count:
+            if drawn > current().faces * (found + 1) // 4:
+                raise LimitError(
+                    f"sample: only {found} of {drawn:,} draws fell in the set; pass uniform=False, "
+                    "or raise the limit with setlib.limits(faces=...)"
+                )
+            size = min(math.ceil(1.1 * (count - found) * (drawn + 1) / (found + 1)), 20_000)
+            points, accepted = self.trial(size, rng)
+            batches.append(points[accepted])
+            found, drawn = found + len(batches[-1]), drawn + size
+        return np.concatenate(batches)[:count]
+
+
+def scatter(pieces: Pieces, count: int, dim: int, rng: np.random.Generator) -> Array:
+    """Return members at any dimension: random mixtures of extreme points of random leaves."""
+    found = leaves(pieces, "sample")
+    if not found:
+        raise EmptySetError("sample: the set is empty")
+    owners, points = rng.integers(len(found), size=count), np.zeros((count, dim))
+    for index in np.unique(owners):
+        tips = faces.farthest(Oracle(found[index]), rng.normal(size=(4 * dim, dim)))
+        weights = rng.dirichlet(np.full(len(tips), 0.25 / dim), int((owners == index).sum()))
+        points[owners == index] = tips[0] + weights @ (tips - tips[0])
+    return points

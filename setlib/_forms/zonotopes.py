@@ -1,0 +1,99 @@
+"""Closed forms for zonotopes, given by their generators G."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from setlib._arrays import EPS, Array, Indices
+from setlib._limits import check_count, check_time
+
+# A determinant costs about a hundredth of what a face of a general polytope does.
+_DETERMINANTS_PER_FACE = 100
+
+
+def _subsets(count: int, size: int) -> Iterator[Indices]:
+    subsets = itertools.combinations(range(count), size)
+    while chunk := list(itertools.islice(subsets, 20_000)):
+        check_time()
+        yield np.array(chunk, dtype=np.intp).reshape(len(chunk), size)
+
+
+def merge_parallel(G: Array) -> Array:
+    """Drop zero columns and add up parallel ones, whichever way they point."""
+    G = G[:, np.any(G, axis=0)]
+    if not G.size:
+        return G
+    height = np.abs(G).max(axis=1, keepdims=True)
+    even = G / np.where(height > 0, height, 1.0)
+    lead = even[np.abs(even).argmax(axis=0), np.arange(G.shape[1])]
+    keys = np.round(even / lead / (64 * EPS)) + 0.0
+    _, first, group = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+    merged = np.zeros((len(first), len(G)))
+    np.add.at(merged, group.ravel(), (G * np.sign(lead)).T)
+    return merged[np.argsort(first)].T
+
+
+def rank(G: Array) -> int:
+    height = np.abs(G).sum(axis=1, keepdims=True)
+    return int(np.linalg.matrix_rank(G / np.where(height > 0, height, 1.0))) if G.size else 0
+
+
+def facet_count(G: Array) -> int:
+    """Return the most pairs of facets that a zonotope with generators of this shape has."""
+    return math.comb(G.shape[1], len(G) - 1)
+
+
+def facet_normals(G: Array) -> Array:
+    """Return one normal for each pair of facets of a full-dimensional zonotope, one a row.
+
+    A facet is spanned by n - 1 generators, and its normal is their generalised cross product.
+    """
+    n = len(G)
+    G = G[:, np.any(G, axis=0)]
+    units = (G / np.abs(G).max(axis=0)).T
+    signs = (-1.0) ** np.arange(n)
+    others = np.array([[j for j in range(n) if j != i] for i in range(n)], dtype=np.intp)
+    normals = np.concatenate(
+        [
+            np.linalg.det(units[subsets][:, :, others].transpose(0, 2, 1, 3)) * signs
+            for subsets in _subsets(len(units), n - 1)
+        ]
+    )
+    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+    unit: Array = (normals / np.where(lengths > 0, lengths, 1.0))[lengths[:, 0] > 0]
+    return unit
+
+
+def volume(G: Array) -> float:
+    """Add up the parallelotopes that tile the zonotope, one for each n generators."""
+    G = merge_parallel(G)
+    n, count = G.shape
+    if rank(G) < n:
+        return 0.0
+    check_count("volume", "faces", math.comb(count, n) // _DETERMINANTS_PER_FACE)
+    total = sum(np.abs(np.linalg.det(G.T[subsets])).sum() for subsets in _subsets(count, n))
+    return float(2.0**n * total)
+
+
+def reduce_outer(G: Array, count: int) -> Array:
+    """Return at most `count` generators of an enclosing zonotope.
+
+    The generators that a box encloses best are replaced by one (Girard 2005). The box lies
+    along the axes or along their principal directions, whichever encloses less.
+    """
+    G = merge_parallel(G)
+    n = len(G)
+    if G.shape[1] <= count:
+        return G
+    shortest = G[:, np.argsort(np.linalg.norm(G, axis=0))[: G.shape[1] - count + n]]
+    candidates = []
+    for basis in (np.eye(n), np.linalg.svd(shortest, full_matrices=False)[0]):
+        local = np.abs(basis.T @ G)
+        order = np.argsort(local.max(axis=0) - local.sum(axis=0), kind="stable")
+        kept, boxed = order[: count - n], order[count - n :]
+        reduced = np.concatenate((G[:, kept], basis * local[:, boxed].sum(axis=1)), axis=1)
+        candidates.append(reduced[:, np.any(reduced, axis=0)])
+    # The sum of the generators' lengths is proportional to the mean width.
+    return min(candidates, key=lambda reduced: float(np.linalg.norm(reduced, axis=0).sum()))

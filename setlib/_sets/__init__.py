@@ -1,0 +1,1 @@
+"""The set classes. They check their arguments and leave the mathematics to `_forms`."""

@@ -1,0 +1,133 @@
+"""The shape of a set: leaves, vertices, volume and samples."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betaincinv
+
+from setlib._arrays import Array, Seed, whole
+from setlib._errors import EmptySetError
+from setlib._forms import faces, measure
+from setlib._forms.leaves import leaves
+from setlib._sets.base import S, Stored, call_limits
+
+
+class VolumeEstimate(NamedTuple):
+    """An estimated volume, and an interval that holds the true one with the given confidence."""
+
+    value: float
+    lower: float
+    upper: float
+    confidence: float
+
+
+class Geometry(Stored[S]):
+    def leaves(self, *, time_limit: float | None = None, piece_limit: int | None = None) -> list[S]:
+        """Return non-empty convex sets whose union is the set; they may overlap.
+
+        Exact. A union takes one solve for each piece with constraints. General matrices take a
+        search over the binary factors, which stops at ``limits(pieces=...)`` leaves.
+
+        Examples
+        --------
+        >>> two = sl.HybridZonotope([[1]], [[3]], [0], [], [], [])
+        >>> [leaf.bounding_box() for leaf in two.leaves()]
+        [Box([-4.0], [-2.0]), Box([2.0], [4.0])]
+        """
+        with call_limits(time_limit, piece_limit):
+            return [self._like([leaf]) for leaf in leaves(self._pieces, "leaves")]
+
+    def vertices(self, *, time_limit: float | None = None, piece_limit: int | None = None) -> Array:
+        """Return the vertices, one a row; for a union, those of each leaf in turn, once each.
+
+        Exact. The vertices of a polygon come in order, anticlockwise in the plane. A leaf with
+        constraints takes about one LP for each vertex and facet, up to ``limits(faces=...)``.
+
+        Examples
+        --------
+        >>> sl.Box([0, 0], [2, 1]).vertices().tolist()
+        [[0.0, 0.0], [2.0, 0.0], [2.0, 1.0], [0.0, 1.0]]
+        """
+        with call_limits(time_limit, piece_limit):
+            found = [faces.vertices(leaf, "vertices") for leaf in leaves(self._pieces, "vertices")]
+        points = np.concatenate([np.zeros((0, self._dim)), *found]) + 0.0
+        return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+
+    def halfspaces(self, *, time_limit: float | None = None) -> tuple[Array, Array]:
+        """Return H, with rows of unit length, and h such that a convex set is {x : H x <= h}.
+
+        Exact, at the cost of `vertices`. A set with several leaves raises `ValueError`.
+
+        Examples
+        --------
+        >>> sl.Box([1], [2]).halfspaces()[1]
+        array([ 2., -1.])
+        """
+        with call_limits(time_limit):
+            found = leaves(self._pieces, "half-spaces")
+            if not found:
+                raise EmptySetError("half-spaces: the set is empty")
+            if len(found) > 1:
+                raise ValueError(f"half-spaces: the set has {len(found)} leaves; ask each of them")
+            return faces.halfspaces(found[0], "half-spaces")
+
+    def volume(self, *, time_limit: float | None = None, piece_limit: int | None = None) -> float:
+        """Return the volume, with overlaps counted once; a flat set has none.
+
+        Exact. Boxes and zonotopes have closed forms. Other leaves need their vertices, and
+        overlapping ones are taken out of each other, which suits low dimensions and stops at
+        the `limits`. Beyond them, use `estimate_volume`.
+
+        Examples
+        --------
+        >>> (sl.Box([0, 0], [2, 2]) | sl.Box([1, 1], [3, 3])).volume()
+        7.0
+        """
+        with call_limits(time_limit, piece_limit):
+            return measure.volume(self._pieces)
+
+    def estimate_volume(
+        self, count: int = 10_000, rng: Seed = None, *, confidence: float = 0.99
+    ) -> VolumeEstimate:
+        """Estimate the volume from `count` random points, with a confidence interval.
+
+        The points are drawn from regions of known volume around the leaves, and the interval is
+        Clopper and Pearson's for the share that hits. It costs a batch of `contains` a leaf.
+
+        Examples
+        --------
+        >>> both = sl.Box([0, 0], [2, 2]) | sl.Box([1, 1], [3, 3])
+        >>> estimate = both.estimate_volume(rng=0)
+        >>> estimate.lower < 7 < estimate.upper
+        True
+        """
+        count = whole(count, "volume estimate", "the count", 1)
+        if not 0 < confidence < 1:
+            raise ValueError(f"volume estimate: the confidence must be in (0, 1), not {confidence}")
+        sampler = measure.Sampler(self._pieces, self._dim)
+        if sampler.dimension < self._dim:
+            return VolumeEstimate(0.0, 0.0, 0.0, confidence)
+        hits = int(sampler.trial(count, np.random.default_rng(rng))[1].sum())
+        tail = (1 - confidence) / 2
+        low = betaincinv(hits, count - hits + 1, tail) if hits else 0.0
+        high = betaincinv(hits + 1, count - hits, 1 - tail) if hits < count else 1.0
+        value, lower, upper = (sampler.measure * float(s) for s in (hits / count, low, high))
+        return VolumeEstimate(value, lower, upper, confidence)
+
+    def sample(self, count: int, rng: Seed = None, *, uniform: bool = True) -> Array:
+        """Return `count` random members, one a row; `rng` is a numpy generator or a seed.
+
+        They are independent and uniform, with overlaps counted once. A flat set is sampled
+        within its own dimension. Above three dimensions this works by rejection, and raises
+        `LimitError` if almost every draw misses. ``uniform=False`` works at any dimension, with
+        mixtures of extreme points.
+
+        Examples
+        --------
+        >>> sl.Box([3, 0], [3, 2]).sample(4, rng=0)[:, 0]
+        array([3., 3., 3., 3.])
+        """
+        count, generator = whole(count, "sample", "the count"), np.random.default_rng(rng)
+        if uniform:
+            return measure.Sampler(self._pieces, self._dim).sample(count, generator)
+        return measure.scatter(self._pieces, count, self._dim, generator)

@@ -1,0 +1,1 @@
+"""Linear and mixed-integer programs over bounded factors, with checked answers."""

@@ -1,0 +1,164 @@
+"""The only module that talks to highspy. Nothing it returns is trusted without a check."""
+
+import enum
+import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from time import monotonic
+from typing import Any
+
+import numpy as np
+from highspy import _core
+
+from setlib._arrays import Array, Entries, Indices, Mask
+from setlib._errors import SolverError
+from setlib._limits import check_time, current
+
+# The plain binding: highspy.Highs adds an interrupt handler that swallows Ctrl-C.
+_Highs: Any = _core._Highs
+
+# A solve on more entries than this can last long enough for someone to press Ctrl-C.
+_LONG_SOLVE = 200_000
+
+_OPTIONS = {
+    "output_flag": False,
+    # Presolve has called feasible problems infeasible, and it discards the warm basis.
+    "presolve": "off",
+    "small_matrix_value": 1e-12,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+}
+_MIXED_OPTIONS = {"mip_rel_gap": 0.0, "mip_abs_gap": 0.0, "mip_feasibility_tolerance": 1e-8}
+
+
+class Status(enum.Enum):
+    OPTIMAL = enum.auto()
+    INFEASIBLE = enum.auto()
+    UNKNOWN = enum.auto()
+
+
+_STATUS = {
+    _core.HighsModelStatus.kOptimal: Status.OPTIMAL,
+    _core.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
+}
+
+
+def _checked(status: Any, call: str) -> None:
+    if status == _core.HighsStatus.kError:
+        raise SolverError(f"HiGHS refused the call {call}")
+
+
+class Model:
+    """Maximise cost . x subject to A x = b and bounds on x, with some entries whole numbers."""
+
+    def __init__(
+        self, A: Entries, b: Array, lower: Array, upper: Array, integer: Mask | None = None
+    ) -> None:
+        height, width = len(b), len(lower)
+        self._highs = _Highs()
+        self._columns = np.arange(width, dtype=np.int32)
+        self._rows = np.arange(height, dtype=np.int32)
+        self._mixed = integer is not None
+        self._long = self._mixed or len(A.values) > _LONG_SOLVE
+        self._threads = 0
+        self._timed = False
+        self._primal = False
+        for name, value in (_OPTIONS | _MIXED_OPTIONS if self._mixed else _OPTIONS).items():
+            self._set(name, value)
+        order = np.argsort(A.rows, kind="stable")
+        starts = np.searchsorted(A.rows[order], np.arange(height + 1))
+        kinds = np.zeros(width) if integer is None else integer
+        shape = (width, height, len(order))
+        objective = (int(_core.ObjSense.kMaximize), 0.0, np.zeros(width))
+        status = self._highs.passModel(
+            *shape,
+            int(_core.MatrixFormat.kRowwise),
+            *objective,
+            *(lower, upper, b, b),
+            *(starts.astype(np.int32), A.columns[order].astype(np.int32), A.values[order]),
+            kinds.astype(np.int32),
+        )
+        _checked(status, "passModel")
+
+    def set_cost(self, cost: Array) -> None:
+        _checked(self._highs.changeColsCost(len(cost), self._columns, cost), "changeColsCost")
+
+    def set_bounds(self, lower: Array, upper: Array, columns: Indices | None = None) -> None:
+        chosen = self._columns if columns is None else columns
+        status = self._highs.changeColsBounds(len(chosen), chosen, lower, upper)
+        _checked(status, "changeColsBounds")
+
+    def set_rows(self, lower: Array, upper: Array) -> None:
+        status = self._highs.changeRowsBounds(len(lower), self._rows, lower, upper)
+        _checked(status, "changeRowsBounds")
+
+    def use_primal_simplex(self, primal: bool) -> None:
+        if primal != self._primal:
+            self._set("simplex_strategy", 4 if primal else 1)
+            self._primal = primal
+
+    def forget_basis(self) -> None:
+        _checked(self._highs.clearSolver(), "clearSolver")
+
+    def solve(self) -> Status:
+        """Solve from the last basis; raise if time runs out."""
+        deadline = current().deadline
+        check_time()
+        if deadline < math.inf or self._timed:
+            # HiGHS counts its time over all the solves of one model.
+            self._set("time_limit", self._highs.getRunTime() + max(deadline - monotonic(), 0.0))
+            self._timed = True
+        if self._long:
+            self._run_interruptibly()
+        else:
+            self._run()
+        status = _STATUS.get(self._highs.getModelStatus(), Status.UNKNOWN)
+        if status is Status.UNKNOWN:
+            check_time()
+        return status
+
+    def solution(self) -> tuple[Array, Array]:
+        """Return the point and the multipliers of the rows."""
+        found = self._highs.getSolution()
+        return np.array(found.col_value), np.array(found.row_dual)
+
+    def ray(self) -> Array | None:
+        """Return the multipliers by which HiGHS claims that there is no solution."""
+        status, exists, ray = self._highs.getDualRay()
+        return ray if exists and status != _core.HighsStatus.kError else None
+
+    def dual_bound(self) -> float:
+        return float(self._highs.getInfo().mip_dual_bound)
+
+    def _set(self, name: str, value: object) -> None:
+        _checked(self._highs.setOptionValue(name, value), f"setOptionValue({name})")
+
+    def _run(self) -> None:
+        # A thread's first solve fixes its thread count. Adopt the user's if there is one, and
+        # otherwise leave none behind, so that their next solve (or fork) is not affected.
+        theirs = _Highs.getThreadSchedulerNumThreads()
+        if self._threads != (theirs or 1):
+            self._threads = theirs or 1
+            self._set("threads", self._threads)
+        try:
+            self._highs.run()
+        finally:
+            if not theirs:
+                _Highs.resetThreadScheduler(True)
+
+    def _run_interruptibly(self) -> None:
+        """Solve on another thread, since Python sees no signal while it waits in C++."""
+        stop, settings = threading.Event(), current()
+
+        def poll(_kind: int, _message: str, _output: Any, reply: Any, _data: Any) -> None:
+            reply.user_interrupt = stop.is_set() or settings.expired()
+
+        kinds = _core.cb.HighsCallbackType
+        kind = kinds.kCallbackMipInterrupt if self._mixed else kinds.kCallbackSimplexInterrupt
+        _checked(self._highs.setCallback(poll, None), "setCallback")
+        _checked(self._highs.startCallback(kind), "startCallback")
+        with ThreadPoolExecutor(1) as pool:
+            try:
+                pool.submit(self._run).result()
+            finally:
+                stop.set()
