@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+import cogstate
 import setlib
 
 mpl.use("Agg")
@@ -22,4 +23,4 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):
-    doctest_namespace.update(np=np, sl=setlib)
+    doctest_namespace.update(np=np, sl=setlib, cs=cogstate)

@@ -1,5 +1,6 @@
 """Hybrid zonotopes on HiGHS: exact set operations, and queries that never cut off the set."""
 
+from setlib import reach
 from setlib._errors import EmptySetError, LimitError, SolverError
 from setlib._limits import limits
 from setlib._sets.building import cartesian_product, empty, from_halfspaces, from_vertices, union
@@ -20,6 +21,7 @@ __all__ = [
     "from_halfspaces",
     "from_vertices",
     "limits",
+    "reach",
     "union",
 ]
 

@@ -125,8 +125,8 @@ def matrix(
 
 def entries(value: Any, operation: str, name: str, rows: int, columns: int, owner: str) -> Entries:
     """Read a constraint matrix without making a sparse one dense."""
-    if sparse.issparse(value) and value.ndim == 2:
-        stored = sparse.coo_array(value, copy=True)
+    if hasattr(value, "tocoo") and value.ndim == 2:
+        stored = value.tocoo(copy=True)
         stored.data = numbers(stored.data, operation, name)
         stored.sum_duplicates()
         stored.eliminate_zeros()

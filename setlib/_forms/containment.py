@@ -1,6 +1,7 @@
 """Whether one set lies in another, with a point that shows it when it does not."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -103,7 +104,8 @@ def _maps_into(X: Matrices, Y: Matrices) -> bool:
     maps = sparse.kron(np.concatenate((Y.G, Y.A.dense(len(Y.b), q))), span.T)
     # T = (u - v) / 2 with u and v in [-1, 1], so that |T| <= (u + v) / 2 + 1.
     totals = sparse.kron(sparse.eye_array(q), np.ones((1, p)))
-    rows = sparse.block_array([[maps, -maps, None], [totals, totals, sparse.eye_array(q)]]).tocoo()
+    blocks: Any = [[maps, -maps, None], [totals, totals, sparse.eye_array(q)]]
+    rows: Any = sparse.block_array(blocks).tocoo()
     rows.eliminate_zeros()
     A = Entries(rows.row.astype(np.intp), rows.col.astype(np.intp), rows.data)
     b = np.concatenate((2 * (wanted @ span).ravel(), np.full(q, 1.0 - 2 * p)))

@@ -52,6 +52,12 @@ def through(X: Matrices, graph: Matrices, R: Array) -> Matrices:
     return constrained(both, rows, graph.c[:k] - R @ X.c)
 
 
+def bound_rounding(lower: Array, upper: Array) -> Array:
+    """Return the rounding in a pair of bounds: a small one may have been cancelled from a large."""
+    sizes = np.abs([lower, upper])
+    return np.asarray(8 * EPS * np.where(np.isfinite(sizes), sizes, 0.0).max(axis=0))
+
+
 def cut(X: Matrices, H: Array, lower: Array, upper: Array) -> Matrices | None:
     """Return {x in X : lower <= H x <= upper}, or None if that is plainly empty.
 
@@ -63,7 +69,7 @@ def cut(X: Matrices, H: Array, lower: Array, upper: Array) -> Matrices | None:
     low, high = np.maximum(lower - centre, -reach), np.minimum(upper - centre, reach)
     if np.count_nonzero(low > high):
         terms = np.abs(H) @ (TOUCH * np.abs(X.G).sum(axis=1) + 4 * EPS * np.abs(X.c))
-        if np.count_nonzero(low - high > 2 * terms):
+        if np.count_nonzero(low - high > 2 * terms + bound_rounding(lower, upper)):
             return None
         # The sets only touch: the slack has no width, and the cut lies on the face of X.
         low = np.minimum(low, reach)
@@ -143,7 +149,7 @@ def polyline(knots: Array, values: Array) -> Matrices:
 def clamp(X: Matrices, lower: Array, upper: Array, least: Array, most: Array) -> Matrices:
     """Clamp each coordinate to [lower, upper], given that it lies in [least, most] on X."""
     n = len(X.c)
-    for i in np.flatnonzero((least < lower) | (most > upper)):
+    for i in np.flatnonzero((least < lower) | (most > upper)).tolist():
         knots = np.unique(np.clip([least[i], lower[i], upper[i], most[i]], least[i], most[i]))
         values = np.clip(knots, lower[i], upper[i])
         if values[0] == values[-1]:

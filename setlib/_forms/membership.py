@@ -80,7 +80,7 @@ def _in_piece(piece: Piece, points: Array, generous: float, tolerance: Callable[
     else:
         return _in_matrices(X, points, generous, noise, tolerance)
     doubtful = (gaps > 0) & (gaps <= generous)
-    return gaps <= (tolerance() if doubtful.any() else 0.0)
+    return np.asarray(gaps <= (tolerance() if doubtful.any() else 0.0))
 
 
 def _zonotope_gaps(X: Matrices, points: Array, margin: Array) -> Array:
@@ -95,9 +95,9 @@ def _zonotope_gaps(X: Matrices, points: Array, margin: Array) -> Array:
     return np.concatenate([(np.abs(chunk @ normals.T) - reach).max(axis=1) for chunk in chunks])
 
 
-def _equations(X: Matrices, margin: Array) -> Constraints:
+def _equations(X: Matrices, margin: Array, strict: bool = False) -> Constraints:
     """Return A f = b followed by G f = x - c, for x = c."""
-    A, b, slack, width = constraints(X)
+    A, b, slack, width = constraints(X, strict)
     rows = Entries.join(A, Entries.of(X.G).moved(len(b), 0))
     return Constraints(rows, np.append(b, 0 * margin), np.append(slack, margin), width)
 
@@ -106,11 +106,11 @@ def _in_matrices(
     X: Matrices, points: Array, generous: float, noise: Array, tolerance: Callable[[], float]
 ) -> Mask:
     inside, undecided = np.zeros(len(points), bool), np.ones(len(points), bool)
-    equations = _equations(X, generous + noise)
+    equations, exactly = _equations(X, generous + noise), constraints(X, strict=True)
     sides = np.concatenate((np.broadcast_to(X.b, (len(points), len(X.b))), points - X.c), axis=1)
     batched = len(points) >= _SCREENED_BATCH and current().structure
     if batched and 0 < len(equations.b) * equations.width <= 1_000_000:
-        exact = np.append(equations.slack[: len(X.b)], 16 * noise.clip(max=generous / 16))
+        exact = np.append(exactly.slack, 16 * noise.clip(max=generous / 16))
         held, refused = screen(equations, sides, exact)
         inside = held & is_convex(X)
         undecided = ~(inside | refused)
@@ -132,9 +132,19 @@ def _in_matrices(
             continue
         # The witness has whole binaries, and is rechecked in the user's units.
         miss = np.abs(X.G @ witness - sides[row, len(X.b) :]) - 2 * noise
-        if miss.max() <= 0 or miss.max() <= 2 * tolerance():
+        if (miss.max() <= 0 or miss.max() <= 2 * tolerance()) and _meets(exactly, witness):
             inside[row] = True
-        else:
-            strict = _equations(X, tolerance() + noise)._replace(b=sides[row])
-            inside[row] = Search(strict, X.binary).member() is not None
+            continue
+        # A leaf that exists only thanks to its slack, where sets far from the origin touch,
+        # keeps that slack. Any other must hold the point without it.
+        own = Search(exactly, X.binary)
+        own.fix(witness[X.binary])
+        strict = own.program.maximise(np.zeros(len(witness))) is not None
+        again = _equations(X, tolerance() + noise, strict)._replace(b=sides[row])
+        inside[row] = Search(again, X.binary).member() is not None
     return inside
+
+
+def _meets(rows: Constraints, point: Array) -> bool:
+    totals = rows.A.row_sums(len(rows.b), rows.A.values * point[rows.A.columns])
+    return bool((np.abs(totals - rows.b) <= 4 * rows.slack).all())

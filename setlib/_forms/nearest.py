@@ -47,7 +47,7 @@ def _closest_factors(
         best, distance = factors, length
         further = extreme(-gap @ X.G)
         if further is None or gap @ X.G @ (factors - further) <= 1e-14 * spread * length:
-            return best
+            return np.asarray(best)
         kept = np.vstack((kept[weights > 0], further))
 
 

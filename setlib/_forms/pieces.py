@@ -1,7 +1,7 @@
 """The three forms that a piece of a set is stored in. A set is a union of pieces."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -119,4 +119,5 @@ def radius(box: Interval) -> float:
 
 
 def identical(first: Piece, second: Piece) -> bool:
-    return type(first) is type(second) and all(map(np.array_equal, first, second))
+    same: Callable[[Any, Any], bool] = np.array_equal
+    return type(first) is type(second) and all(map(same, first, second))

@@ -52,11 +52,11 @@ def product(first: Piece, second: Piece) -> Piece:
     return formulas.product(as_matrices(first), as_matrices(second))
 
 
-def _meet(first: Interval, second: Interval) -> Interval | None:
+def _meet(first: Interval, second: Interval, slack: Array | float = 0.0) -> Interval | None:
     lower, upper = np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper)
     if not np.count_nonzero(lower > upper):
         return Interval(lower, upper)
-    if (lower - upper > 8 * EPS * np.abs([*first, *second]).max(axis=0)).any():
+    if (lower - upper > slack + 8 * EPS * np.abs([*first, *second]).max(axis=0)).any():
         return None
     return Interval(np.minimum(lower, upper), np.maximum(lower, upper))
 
@@ -70,9 +70,12 @@ def cut(piece: Piece, H: Array, lower: Array, upper: Array) -> Piece | None:
         slab = Interval(piece.lower.copy(), piece.upper.copy())
         np.maximum.at(slab.lower, axes, ends.min(axis=0))
         np.minimum.at(slab.upper, axes, ends.max(axis=0))
+        slack = np.zeros(len(slab.lower))
+        np.maximum.at(slack, axes, formulas.bound_rounding(*ends))
         narrowed = _meet(
             Interval(slab.lower, np.maximum(slab.lower, piece.upper)),
             Interval(np.minimum(slab.upper, piece.lower), slab.upper),
+            slack,
         )
         if narrowed is None or along_axis.all():
             return narrowed

@@ -127,4 +127,4 @@ def _directions(group: Pieces, box: Interval) -> Array:
     else:
         pairs = np.array(list(itertools.combinations(np.eye(dim), 2))[: 4 * dim])
         D = np.concatenate((D, pairs.sum(axis=1) / 2**0.5, np.diff(pairs, axis=1)[:, 0] / 2**0.5))
-    return D / sides
+    return np.asarray(D / sides)

@@ -44,7 +44,7 @@ def _simplified(piece: Piece) -> Piece:
 def _reached_ends(search: Search, width: int, columns: Mask, both: bool) -> Mask:
     """Say which of the columns can be -1 (first row) and which can be 1 (second row)."""
     reached = np.zeros((2, width), bool)
-    for column in np.flatnonzero(columns):
+    for column in np.flatnonzero(columns).tolist():
         for end, sign in enumerate((-1.0, 1.0)):
             if reached[end, column] or (not both and reached[:, column].any()):
                 continue

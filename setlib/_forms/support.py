@@ -27,8 +27,11 @@ from setlib._solver.search import Search
 _WORTH_THREADS = 2000
 
 
-def constraints(X: Matrices) -> Constraints:
-    """Return the constraints of X, each with the slack that rounding calls for."""
+def constraints(X: Matrices, strict: bool = False) -> Constraints:
+    """Return the constraints of X, each with the slack that rounding calls for.
+
+    `strict` leaves out what is allowed for the distance from the origin.
+    """
     if not all(np.isfinite(part).all() for part in (X.G, X.c, X.A.values, X.b)):
         raise SolverError("the numbers of this set have overflowed")
     norms = X.A.row_sums(len(X.b), np.abs(X.A.values))
@@ -38,7 +41,7 @@ def constraints(X: Matrices) -> Constraints:
         remoteness = np.abs(X.c[spread > 0]).max() / spread.max()
     else:
         remoteness = np.abs(X.c).max() / (norms.max(initial=0.0) or 1.0)
-    share = TOUCH + min(2 * EPS * remoteness, 1e-2)
+    share = TOUCH if strict else TOUCH + min(2 * EPS * remoteness, 1e-2)
     return Constraints(X.A, X.b, share * norms, len(X.binary))
 
 
@@ -55,7 +58,7 @@ def outer_support(piece: Piece, D: Array) -> Array:
         values = (piece.points @ D.T).max(axis=0)
     else:
         values = D @ piece.c + np.abs(D @ piece.G).sum(axis=1)
-    return values
+    return np.asarray(values)
 
 
 class Oracle:

@@ -22,6 +22,7 @@ from setlib._limits import current
 
 # Looking for boxes inside other boxes compares every pair.
 _MOST_COMPARED = 256
+_FACTORS_PER_PIECE = 16
 
 
 def compact(pieces: Pieces, dim: int) -> Matrices:
@@ -44,14 +45,24 @@ def without_inner_boxes(pieces: Pieces) -> Pieces:
     lower, upper = outer_boxes(boxes)
     inside = ((lower[:, None] >= lower) & (upper[:, None] <= upper)).all(axis=2)
     order = np.arange(len(boxes))
-    covered = iter((inside & (~inside.T | (order[:, None] > order))).any(axis=1).tolist())
+    covered = iter(np.count_nonzero(inside & (~inside.T | (order[:, None] > order)), axis=1))
     return [piece for piece in pieces if not (isinstance(piece, Interval) and next(covered))]
 
 
 def _may_carry(first: Pieces, second: Pieces, count: int) -> bool:
     # Copying a piece that has binaries would let the compact form itself grow exponentially.
     copied = [*(first if len(second) > 1 else ()), *(second if len(first) > 1 else ())]
-    return count <= max(current().carried, len(first), len(second)) and all(map(is_convex, copied))
+    if not all(map(is_convex, copied)):
+        return False
+    if count <= max(len(first), len(second)):
+        return True
+    # Whatever is carried now ends up in the compact form later, so large pieces stop sooner.
+    widest = sum(max(map(_general_width, pieces)) for pieces in (first, second))
+    return count * max(widest / _FACTORS_PER_PIECE, 1) <= current().carried
+
+
+def _general_width(piece: Piece) -> int:
+    return 0 if isinstance(piece, Interval) else len(as_matrices(piece).binary)
 
 
 def _gathered(pieces: Pieces) -> Piece:

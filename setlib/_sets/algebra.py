@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from setlib._arrays import MatrixLike, coordinates, matrix, vector
 from setlib._forms import formulas, piecewise, unions
 from setlib._forms.pieces import Interval, outer_box
-from setlib._sets.base import S, Stored, pieces_of
+from setlib._sets.base import S, Stored, box_of, pieces_of
 
 
 class Algebra(Stored[S]):
@@ -82,7 +82,9 @@ class Algebra(Stored[S]):
         """
         operation = "interval map"
         low = matrix(lower, operation, "the lower matrix", columns=self._dim)
-        high = matrix(upper, operation, "the upper matrix", *low.shape, "the lower matrix has")
+        high = matrix(
+            upper, operation, "the upper matrix", len(low), self._dim, "the lower matrix has"
+        )
         if (low > high).any():
             place = np.argwhere(low > high)[0].tolist()
             raise ValueError(f"{operation}: the lower matrix exceeds the upper one at {place}")
@@ -155,13 +157,10 @@ class Algebra(Stored[S]):
         >>> sl.Box([-3, 0.5], [-2, 4]).clip(sl.Box([0, 0], [1, 1]))
         Box([0.0, 0.5], [0.0, 1.0])
         """
-        pieces_of(box, "clip", "the box", self._dim)
-        bounds = box._stored if isinstance(box, Stored) else ()
-        if len(bounds) != 1 or not isinstance(bounds[0], Interval):
-            raise TypeError(f"clip: the bounds must be a Box, not {type(box).__name__}")
+        bounds = box_of(box, "clip", "the box", self._dim)
         if outer:
-            return self._like([piecewise.clamp_outer(piece, bounds[0]) for piece in self._pieces])
-        return self._like(unions.clamp(self._pieces, bounds[0]))
+            return self._like([piecewise.clamp_outer(piece, bounds) for piece in self._pieces])
+        return self._like(unions.clamp(self._pieces, bounds))
 
     def convex_relaxation(self) -> S:
         """Return the set with its binary factors free to lie anywhere in [-1, 1].

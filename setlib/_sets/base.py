@@ -10,7 +10,7 @@ from scipy import sparse
 
 from setlib._arrays import Array, agree, read_only
 from setlib._forms import unions
-from setlib._forms.pieces import Matrices, Piece, Pieces
+from setlib._forms.pieces import Interval, Matrices, Piece, Pieces
 from setlib._limits import current, limits
 
 # The public base class. The topics are written against this name, which keeps imports one-way.
@@ -109,6 +109,15 @@ def pieces_of(value: Any, operation: str, name: str, dim: int | None = None) -> 
         raise TypeError(f"{operation}: {name} must be a set, not {type(value).__name__}")
     agree(operation, name, value._dim, "dimensions", dim)
     return value._pieces
+
+
+def box_of(value: Any, operation: str, name: str, dim: int | None = None) -> Interval:
+    """Check that an argument is a box, and return its bounds."""
+    pieces_of(value, operation, name, dim)
+    stored: tuple[Piece, ...] = value._stored
+    if len(stored) != 1 or not isinstance(stored[0], Interval):
+        raise TypeError(f"{operation}: {name} must be a Box, not {type(value).__name__}")
+    return stored[0]
 
 
 def call_limits(time: float | None, pieces: int | None = None) -> AbstractContextManager[None]:

@@ -127,10 +127,11 @@ class Search:
             node: tuple[float, Array] | None = (-priority, pattern)
             while node and not tree.closes(node[0]):
                 budget -= 1
+                bound, pattern = node
                 try:
-                    node = self._visit(tree, node[1])
+                    node = self._visit(tree, pattern)
                 except SolverError:
-                    tree.add(*node)
+                    tree.add(bound, pattern)
                     raise
         return True
 
@@ -183,10 +184,8 @@ class Search:
         beyond_tolerance = np.where(self.program.slack > 1e-9, self.program.slack, 0.0)
         model.set_rows(sides - beyond_tolerance, sides + beyond_tolerance)
         model.set_cost(_MIXED_GAIN * tree.cost * stretch)
-        status = model.solve()
-        if status is Status.INFEASIBLE:
-            return tree.point is None
-        if status is not Status.OPTIMAL:
+        # "Infeasible" is the safety verdict, and this solver gives no proof of it.
+        if model.solve() is not Status.OPTIMAL:
             return False
         pattern = np.where(model.solution()[0][self._columns] > 0.5, 1.0, -1.0)
         found = self._try_leaf(tree, pattern)
