@@ -1,0 +1,1 @@
+"""Benchmarks of setlib and cogstate against their peers."""

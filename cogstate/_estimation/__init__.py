@@ -1,0 +1,1 @@
+"""Step-by-step estimation and forecasts, by sets and by the baselines."""

@@ -1,0 +1,1 @@
+"""Run the estimator and the baselines over a study, and score them."""

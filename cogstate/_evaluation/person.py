@@ -1,0 +1,155 @@
+"""One person: train, then estimate and forecast at every later row."""
+
+from dataclasses import dataclass
+from itertools import groupby
+from time import perf_counter
+
+import numpy as np
+
+from cogstate._checks import Array, Mask
+from cogstate._estimation.estimator import Estimate, Estimator
+from cogstate._estimation.forecast import forecast, point_probability
+from cogstate._estimation.particles import ParticleFilter
+from cogstate._evaluation.settings import Settings
+from cogstate._identification.methods import identify
+from cogstate._identification.tree import trajectories
+from cogstate._model import Model
+from cogstate._recording import Recording
+
+_FORECAST_BATCH = 512
+
+
+@dataclass(frozen=True, eq=False)
+class PersonResult:
+    """One person's results. Arrays have a row for each row of the recording.
+
+    Attributes
+    ----------
+    recording : Recording
+    start : int
+        The last row of training.
+    lower, upper, prior_lower, prior_upper : (N, n) array
+        The box of the estimate, after and before each row's report. Before `start` they hold the
+        first model's tube.
+    volume : (N,) array
+        The share of the subspace that the estimate covers; NaN before `start`.
+    conflict, narrowed, scored, consistent : (N,) bool array
+        As in `Estimate`; `scored` marks the reports that cover the subspace.
+    models : dict of int to Model
+        Each model, by the row from which it was used.
+    forecasts : dict of (str, int) to (N,) array
+        The probability of reliance at each row, by method and horizon; NaN where there is none.
+    """
+
+    recording: Recording
+    start: int
+    lower: Array
+    upper: Array
+    prior_lower: Array
+    prior_upper: Array
+    volume: Array
+    conflict: Mask
+    narrowed: Mask
+    scored: Mask
+    consistent: Mask
+    models: dict[int, Model]
+    forecasts: dict[tuple[str, int], Array]
+    particle_collapses: int
+    training_seconds: list[float]
+    step_seconds: float
+
+
+def evaluate_person(recording: Recording, settings: Settings) -> PersonResult:
+    start = settings.last_training_row(recording)
+    history = recording[: start + 1]
+    began = perf_counter()
+    first = identify(history, bias=settings.bias)
+    first_training = perf_counter() - began
+
+    estimator = Estimator(first, history, window=settings.window)
+    estimates, models, stepping = [estimator.estimate], [first], 0.0
+    for k in range(start + 1, len(recording)):
+        report = None if np.isnan(recording.reports[k]).all() else recording.reports[k]
+        began = perf_counter()
+        estimates.append(estimator.step(recording.inputs[k], recording.reliance[k], report))
+        stepping += perf_counter() - began
+        models.append(estimator.model)
+
+    _, *tube = trajectories(first, history)
+
+    def bounds(name: str) -> Array:
+        early = tube[name.endswith("upper")][:-1]
+        return np.concatenate((early, [getattr(estimate, name) for estimate in estimates]))
+
+    def flags(values: list[bool]) -> Mask:
+        return np.concatenate((np.zeros(start, bool), values))
+
+    volumes = [
+        one.set.project(model.subspace).volume()
+        for one, model in zip(estimates, models, strict=True)
+    ]
+    ahead, collapses = _forecasts(recording[start:], estimates, models, settings)
+    return PersonResult(
+        recording,
+        start,
+        lower=bounds("lower"),
+        upper=bounds("upper"),
+        prior_lower=bounds("prior_lower"),
+        prior_upper=bounds("prior_upper"),
+        volume=np.concatenate((np.full(start, np.nan), volumes)),
+        conflict=flags([estimate.conflict for estimate in estimates]),
+        narrowed=flags([estimate.narrowed for estimate in estimates]),
+        scored=flags([estimate.consistent is not None for estimate in estimates]),
+        consistent=flags([bool(estimate.consistent) for estimate in estimates]),
+        models={start + k: models[k] for k, one in enumerate(estimates) if one.retrained or not k},
+        forecasts={key: np.append(np.full(start, np.nan), row) for key, row in ahead.items()},
+        particle_collapses=collapses,
+        training_seconds=[first_training, *estimator.training_seconds],
+        step_seconds=(stepping - sum(estimator.training_seconds)) / (len(estimates) - 1),
+    )
+
+
+def _forecasts(
+    test: Recording, estimates: list[Estimate], models: list[Model], settings: Settings
+) -> tuple[dict[tuple[str, int], Array], int]:
+    """Return each method's forecasts over the test rows, and the particle filter's collapses."""
+    rows = len(test)
+    horizons = [horizon for horizon in settings.horizons if horizon < rows]
+    longest = max(horizons, default=1)
+    # Tables are indexed by the row that a forecast is made at, then by its horizon.
+    made = {name: np.zeros((rows, len(horizons))) for name in ("set", "particle")}
+
+    padded = np.concatenate((test.inputs, np.zeros((longest, test.inputs.shape[1]))))
+    for (model, _), group in groupby(range(rows), lambda k: (models[k], k // _FORECAST_BATCH)):
+        at = np.array(list(group))
+        lower, upper = np.array([(estimates[k].lower, estimates[k].upper) for k in at]).swapaxes(
+            0, 1
+        )
+        chances = forecast(model, lower, upper, padded[at[:, None] + np.arange(longest)])
+        made["set"][at] = chances[:, np.array(horizons, int) - 1]
+
+    middle = (estimates[0].lower + estimates[0].upper) / 2
+    origin = np.where(np.isnan(test.reports[0]), middle, test.reports[0])
+    particles = ParticleFilter(models[0], origin, settings.seed)
+    for k in range(rows):
+        if k:
+            particles.step(test.inputs[k - 1], test.reliance[k], test.reports[k])
+            particles.model = models[k]
+        found = particles.forecast(test.inputs[k : min(k + longest, rows - 1)], horizons)
+        made["particle"][k, : len(found)] = found
+
+    open_loop = point_probability(
+        models[0], np.vstack((origin, models[0].path(origin, test.inputs[:-1])))
+    )
+    result = {}
+    for column, horizon in enumerate(settings.horizons):
+        for method in ("set", "particle", "open_loop"):
+            result[method, horizon] = values = np.full(rows, np.nan)
+            if horizon < rows:
+                known = (
+                    open_loop[horizon:]
+                    if method == "open_loop"
+                    else made[method][:-horizon, column]
+                )
+                values[horizon:] = known
+    return result, particles.collapses

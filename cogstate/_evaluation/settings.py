@@ -1,0 +1,50 @@
+"""The choices that an evaluation is run with."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cogstate import _checks
+from cogstate._recording import Recording
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    train_reports: int | None
+    train_until: float | None
+    horizons: tuple[int, ...]
+    window: int
+    bias: float
+    seed: int
+
+    def __post_init__(self) -> None:
+        if (self.train_reports is None) == (self.train_until is None):
+            raise ValueError("say where training ends by one of train_reports and train_until")
+        if self.train_reports is not None:
+            _checks.whole(self.train_reports, "train_reports", 1)
+        if self.train_until is not None and not math.isfinite(self.train_until):
+            raise ValueError(f"train_until must be a time in seconds, not {self.train_until}")
+        horizons = {_checks.whole(horizon, "a horizon", 1) for horizon in self.horizons}
+        object.__setattr__(self, "horizons", tuple(sorted(horizons)))
+        _checks.whole(self.window, "window", 0)
+        _checks.whole(self.seed, "seed", 0)
+        _checks.for_each(self.bias, "bias", 1)
+
+    def last_training_row(self, recording: Recording) -> int:
+        rows = recording.report_rows
+        if self.train_reports is not None:
+            if len(rows) < self.train_reports:
+                raise ValueError(
+                    f"training needs {self.train_reports} reports but there are {len(rows)}"
+                )
+            rows = rows[: self.train_reports]
+        elif self.train_until is not None:
+            rows = rows[
+                recording.times[rows] <= self.train_until + 4 * np.spacing(abs(self.train_until))
+            ]
+            if not len(rows):
+                raise ValueError(f"there is no report up to time {self.train_until:g}")
+        if rows[-1] == len(recording) - 1:
+            raise ValueError("training takes the whole recording, so no row is left to estimate")
+        return int(rows[-1])

@@ -1,0 +1,61 @@
+"""The results as tables of text, for the terminal and the report alike."""
+
+from typing import Any, NamedTuple
+
+FORECASTERS = {"open_loop": "Open loop", "particle": "Particle filter", "set": "Set estimator"}
+
+
+class TextTable(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def figure(value: float | None, digits: int = 2, factor: float = 1.0) -> str:
+    return "n/a" if value is None else f"{factor * value:.{digits}f}"
+
+
+def estimation_table(summary: dict[str, Any]) -> TextTable:
+    def row(name: str, scores: dict[str, Any], retrainings: str) -> list[str]:
+        return [
+            name,
+            figure(scores["consistency"], 1, 100),
+            figure(scores["uncertainty"], 1, 100),
+            figure(scores["width"]),
+            retrainings,
+            figure(scores["training_seconds"], 0, 1000),
+            figure(scores["step_seconds"], 2, 1000),
+        ]
+
+    study = summary["study"]
+    rows = [
+        row(name, one, str(one["retrainings"])) for name, one in summary["participants"].items()
+    ]
+    rows.append(row("Mean", study, figure(study["retrainings"] / max(study["people"], 1), 1)))
+    header = [
+        "Participant",
+        "Consistency %",
+        "Uncertainty %",
+        "Width",
+        "Refits",
+        "Fit ms",
+        "Step ms",
+    ]
+    return TextTable("State estimates", header, rows)
+
+
+def forecast_table(summary: dict[str, Any]) -> TextTable:
+    auc, brier = summary["study"]["auc"], summary["study"]["brier"]
+    rows = [
+        [
+            horizon,
+            label,
+            *(figure(auc[method][horizon][name]) for name in ("mean", "std", "median")),
+            figure(brier[method][horizon]["mean"], 3),
+            str(auc[method][horizon]["people"]),
+        ]
+        for horizon in auc.get("set", ())
+        for method, label in FORECASTERS.items()
+    ]
+    header = ["Horizon", "Forecast", "AUC mean", "Std", "Median", "Brier", "People"]
+    return TextTable("Reliance forecasts", header, rows)

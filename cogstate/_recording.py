@@ -1,0 +1,113 @@
+"""What was observed of one person."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cogstate import _checks
+from cogstate._checks import Array, Integers
+
+
+class Recording:
+    """One person's data, one row for each time step.
+
+    Parameters
+    ----------
+    inputs : (N, m) array or None
+        The input of row k drives the move from k to k + 1.
+    reliance : (N,) array
+        1 where the person relies on the automation, else 0.
+    reports : (N, n) array
+        Self-reports in [0, 1], NaN where a state was not reported.
+    step : float or (n,) array
+        The distance between neighbouring ratings, on the 0-1 scale.
+    signals : (N, p) array, optional
+        Continuous measurements such as pupil size, NaN in gaps.
+    times : (N,) array, optional
+        The time of each row in seconds; the row number by default.
+    clock : float, optional
+        Where the file gave clock times or dates: the one that is time 0, in seconds.
+    state_names, input_names, signal_names : list of str, optional
+    notes : list of str, optional
+        What was done to the data when it was read.
+
+    Examples
+    --------
+    >>> history = cs.Recording([0, 1, 1], [1, 1, 0], [0.8, np.nan, 0.6])
+    >>> history.report_rows
+    array([0, 2])
+    >>> len(history[:2])
+    2
+    """
+
+    def __init__(
+        self,
+        inputs: ArrayLike | None,
+        reliance: ArrayLike,
+        reports: ArrayLike,
+        step: ArrayLike = 0.05,
+        *,
+        signals: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        clock: float | None = None,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+        signal_names: Sequence[str] | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self.reports = _checks.ratings(reports, "Recording: reports", (None, None))
+        rows, n = self.reports.shape
+        if not rows or not n:
+            raise ValueError("Recording: reports needs at least one row and one state")
+        relied = _checks.array(reliance, "Recording: reliance", (rows,))
+        _checks.require((relied == 0) | (relied == 1), relied, "Recording: reliance", "0 or 1")
+        self.reliance: Integers = relied.astype(np.int64)
+        self.reliance.flags.writeable = False
+        self.inputs, self.signals = (
+            _checks.array(
+                [] if given is None else given, f"Recording: {name}", (rows, None), gaps=gaps
+            )
+            for name, given, gaps in (("inputs", inputs, False), ("signals", signals, True))
+        )
+        self.steps = _checks.for_each(step, "Recording: step", n)
+        _checks.require(self.steps <= 1, self.steps, "Recording: step", "on the 0-1 scale")
+        times = np.arange(rows) if times is None else times
+        self.times = _checks.array(times, "Recording: times", (rows,))
+        increasing = np.diff(self.times, prepend=-np.inf) > 0
+        _checks.require(increasing, self.times, "Recording: times", "later than the one before")
+        self.clock = clock
+        self.state_names = _checks.names(state_names, "Recording: state_names", n, "x")
+        m, p = self.inputs.shape[1], self.signals.shape[1]
+        self.input_names = _checks.names(input_names, "Recording: input_names", m, "u")
+        self.signal_names = _checks.names(signal_names, "Recording: signal_names", p, "z")
+        self.notes = tuple(notes)
+
+    @property
+    def step(self) -> float | Array:
+        """The rating step: one number if all states share it, else one for each."""
+        return self.steps if np.ptp(self.steps) else float(self.steps[0])
+
+    @property
+    def report_rows(self) -> Integers:
+        """The rows at which at least one state was reported."""
+        return np.flatnonzero(~np.isnan(self.reports).all(axis=1))
+
+    def replace(self, **changes: Any) -> "Recording":
+        """Return a copy with some arguments of the constructor changed."""
+        arguments = {name: value for name, value in vars(self).items() if name != "steps"}
+        return Recording(**{**arguments, "step": self.steps, **changes})
+
+    def __len__(self) -> int:
+        return len(self.reports)
+
+    def __getitem__(self, rows: slice) -> "Recording":
+        if not isinstance(rows, slice) or rows.step not in (None, 1):
+            raise TypeError("a Recording is cut by a slice of consecutive rows, as in [:100]")
+        columns = ("inputs", "reliance", "reports", "signals", "times")
+        return self.replace(**{name: getattr(self, name)[rows] for name in columns})
+
+    def __repr__(self) -> str:
+        states = ", ".join(self.state_names)
+        return f"<Recording of {states}: {len(self)} rows, {len(self.report_rows)} reports>"
