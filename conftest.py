@@ -3,7 +3,7 @@
 import matplotlib as mpl
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import cogstate
 import setlib
@@ -14,6 +14,8 @@ settings.register_profile(
     derandomize=True,
     deadline=None,
     database=None,
+    phases=[Phase.explicit, Phase.generate],  # Examples are seeds, which do not shrink.
+    report_multiple_bugs=False,
     max_examples=40,
     suppress_health_check=list(HealthCheck),
 )

@@ -1,8 +1,12 @@
 """Hybrid zonotopes on HiGHS: exact set operations, and queries that never cut off the set."""
 
 from setlib import reach
+from setlib._cvxpy import cvxpy_constraints
 from setlib._errors import EmptySetError, LimitError, SolverError
+from setlib._files.native import from_dict, to_dict
+from setlib._files.paths import load, save
 from setlib._limits import limits
+from setlib._plot import plot
 from setlib._sets.building import cartesian_product, empty, from_halfspaces, from_vertices, union
 from setlib._sets.classes import Box, ConstrainedZonotope, HybridZonotope, Zonotope
 from setlib._sets.geometry import VolumeEstimate
@@ -17,11 +21,17 @@ __all__ = [
     "VolumeEstimate",
     "Zonotope",
     "cartesian_product",
+    "cvxpy_constraints",
     "empty",
+    "from_dict",
     "from_halfspaces",
     "from_vertices",
     "limits",
+    "load",
+    "plot",
     "reach",
+    "save",
+    "to_dict",
     "union",
 ]
 

@@ -57,7 +57,7 @@ NO_ENTRIES = Entries(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
 
 def numbers(value: Any, operation: str, name: str) -> Array:
     """Return a fresh array of finite doubles."""
-    if not isinstance(value, np.ndarray) and sparse.issparse(value):
+    if hasattr(value, "toarray"):
         value = value.toarray()
     try:
         given = np.asarray(value)

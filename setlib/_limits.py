@@ -16,7 +16,7 @@ class Limits(NamedTuple):
     deadline: float = math.inf
     pieces: int = 4096
     faces: int = 50_000
-    entries: int = 50_000_000
+    entries: int = 10_000_000
     carried: int = 64
     structure: bool = True
     cancelled: tuple[threading.Event, ...] = ()
@@ -61,7 +61,7 @@ def limits(
     faces : int
         Most vertices or facets of one convex piece. 50,000 by default.
     entries : int
-        Most numbers in a matrix that a file may declare. 50 million by default.
+        Most numbers in a matrix that a file may declare. 10 million by default.
     carried : int
         Most pieces that a sum, intersection, product or clamp may multiply a union into. Past
         it the result is held as one compact set of matrices; nothing is raised. 64 by default.

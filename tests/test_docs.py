@@ -25,7 +25,9 @@ def run_commands(text):
         if line.startswith("cogstate "):
             command = f'"{sys.executable}" -m {line}'
             environment = {**os.environ, "PYTHONPATH": str(ROOT)}
-            done = subprocess.run(command, shell=True, capture_output=True, text=True, env=environment)
+            done = subprocess.run(
+                command, shell=True, capture_output=True, text=True, env=environment
+            )
             assert done.returncode == 0, f"{line}\n{done.stderr}"
 
 

@@ -47,7 +47,7 @@ class Events:
     values: dict[str, Array]
 
     def error(self, event: int, column: str, problem: str) -> StudyError:
-        table, row = self.origins[event]
+        table, row = map(int, self.origins[event])
         return self.tables[table].error(row, column, problem)
 
     def place(self, event: int) -> str:

@@ -48,8 +48,17 @@ def through(X: Matrices, graph: Matrices, R: Array) -> Matrices:
     """Return {(x, y) : x in X, (R x, y) in graph}."""
     k = len(R)
     both = product(X, graph._replace(G=graph.G[k:], c=graph.c[k:]))
-    rows = np.concatenate((R @ X.G, -graph.G[:k]), axis=1)
-    return constrained(both, rows, graph.c[:k] - R @ X.c)
+    rows, b = np.concatenate((R @ X.G, -graph.G[:k]), axis=1), graph.c[:k] - R @ X.c
+    # Where both sets are flat a row is only rounding, and must not be taken for a constraint.
+    noise = _rounding(X, R) + _rounding(graph, np.eye(k, len(graph.c)))
+    real = np.abs(rows).sum(axis=1) + np.abs(b) > noise
+    return constrained(both, rows[real], b[real])
+
+
+def _rounding(X: Matrices, H: Array) -> Array:
+    """Return how far rounding can move H x on X."""
+    spread = np.abs(X.G).sum(axis=1)
+    return np.asarray(np.abs(H) @ (TOUCH * spread + 2 * EPS * (np.abs(X.c) + spread.max())))
 
 
 def bound_rounding(lower: Array, upper: Array) -> Array:
@@ -67,14 +76,14 @@ def cut(X: Matrices, H: Array, lower: Array, upper: Array) -> Matrices | None:
     rows, centre = H @ X.G, H @ X.c
     reach = np.abs(rows).sum(axis=1)
     low, high = np.maximum(lower - centre, -reach), np.minimum(upper - centre, reach)
+    noise = _rounding(X, H)
     if np.count_nonzero(low > high):
-        terms = np.abs(H) @ (TOUCH * np.abs(X.G).sum(axis=1) + 4 * EPS * np.abs(X.c))
-        if np.count_nonzero(low - high > 2 * terms + bound_rounding(lower, upper)):
+        if np.count_nonzero(low - high > 2 * noise + bound_rounding(lower, upper)):
             return None
         # The sets only touch: the slack has no width, and the cut lies on the face of X.
         low = np.minimum(low, reach)
         high = np.maximum(high, low)
-    binds = (low > -reach) | (high < reach)
+    binds = np.maximum(low + reach, reach - high) > 2 * noise
     if np.count_nonzero(binds) < len(binds):
         if not binds.any():
             return X

@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from setlib._arrays import Array, Entries
-from setlib._errors import SolverError
+from setlib._arrays import Array
 from setlib._forms import piecewise
-from setlib._forms.pieces import Interval, Piece, zonotope
-from setlib._forms.support import axes, bounding_box, support
-from setlib._solver.highs import Model, Status
+from setlib._forms.pieces import Interval, Piece, radius, zonotope
+from setlib._forms.support import bounding_box, support
 
 
 def bounded(H: Array, h: Array, operation: str) -> Piece | None:
@@ -16,53 +14,33 @@ def bounded(H: Array, h: Array, operation: str) -> Piece | None:
     if (h[lengths == 0] < 0).any():
         return None
     H, h, lengths = H[lengths > 0], h[lengths > 0], lengths[lengths > 0]
-    below = np.full(len(h), -np.inf)
-    box = _enclosing_box(H / lengths[:, None], h / lengths)
-    if box is None:
-        if _contradictory(H / lengths[:, None], h / lengths):
+    distances, cube = h / lengths, np.ones(H.shape[1])
+
+    def inside(box: Interval, sides: Array) -> tuple[Piece | None, Interval | None]:
+        piece = piecewise.cut(box, H, np.full(len(h), -np.inf), sides)
+        return piece, None if piece is None else bounding_box([piece], len(cube))
+
+    # A direction that no half-space stops makes the set unbounded, unless it is empty.
+    escapes = inside(Interval(-cube, cube), 0 * h)[1]
+    if escapes is not None and np.abs(escapes).max() > 0.5:
+        if _contradictory(H / lengths[:, None], distances):
             return None
         raise ValueError(f"{operation}: the half-spaces leave the set unbounded")
-    piece = piecewise.cut(box, H, below, h)
-    if piece is None or isinstance(piece, Interval):
-        return piece
-    # A box of the polytope's own size keeps the rounding of later steps in proportion to it.
+
+    # The set is convex, so a cube whose faces it stays clear of holds all of it.
+    for size in (np.abs(distances).max() or 1.0) * 4 * 1024.0 ** np.arange(6):
+        box = Interval(-size * cube, size * cube)
+        piece, tight = inside(box, h)
+        if tight is not None and np.abs(tight).max() < 0.9 * size:
+            break
+    # A box of the set's own size keeps the rounding of later steps in proportion to it.
     for _ in range(2):
-        tight = bounding_box([piece], H.shape[1]) if piece else None
-        if tight is None:
-            return None
-        pad = (tight.upper - tight.lower).max() / 16
-        piece = piecewise.cut(Interval(tight.lower - pad, tight.upper + pad), H, below, h)
-    return piece
-
-
-def _enclosing_box(H: Array, h: Array) -> Interval | None:
-    """Bound each coordinate by duality: if y >= 0 and y H = d, then d . x <= y . h.
-
-    Return None if some direction has no such y, so that the set is unbounded unless empty.
-    """
-    count, dim = H.shape
-    units = np.abs(H).max(axis=0, initial=0.0)
-    if not units.all():
-        return None
-    model = Model(
-        Entries.of(H.T / units[:, None]), np.zeros(dim), np.zeros(count), np.full(count, np.inf)
-    )
-    # Any y will do, so the cost only keeps it small; the box is tightened afterwards.
-    model.set_cost(-1 - np.abs(h) / (np.median(np.abs(h)) or np.abs(h).max() or 1.0))
-    ends = []
-    for d in axes(dim):
-        model.set_rows(d, d)
-        status = model.solve()
-        if status is Status.INFEASIBLE:
-            return None
-        if status is not Status.OPTIMAL:
-            raise SolverError("HiGHS could not bound the half-spaces")
-        ends.append(model.solution()[0] @ h)
-    upper, lower = np.array(ends[:dim]), -np.array(ends[dim:])
-    pad = np.abs(upper - lower).max() / 16 + 1e-6 * np.abs(ends).max()
-    return Interval(
-        (np.minimum(lower, upper) - pad) / units, (np.maximum(lower, upper) + pad) / units
-    )
+        if tight is None or isinstance(piece, Interval):
+            break
+        pad = radius(tight) / 8 + 1e-9 * radius(box)
+        box = Interval(tight.lower - pad, tight.upper + pad)
+        piece, tight = inside(box, h)
+    return None if tight is None else piece
 
 
 def _contradictory(H: Array, h: Array) -> bool:

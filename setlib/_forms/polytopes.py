@@ -119,3 +119,18 @@ def cut(points: Array, normal: Array, offset: float) -> Array | None:
     share = height[below, None] / (height[below, None] - height[above])
     crossings = points[below, None] + share[..., None] * (points[above] - points[below, None])
     return extreme_points(np.concatenate((points[~above], crossings.reshape(-1, len(normal)))))
+
+
+def polygons(points: Array) -> list[Array]:
+    """Return the faces of a polytope in three dimensions, each with its vertices in order."""
+    within = frame(points)
+    if len(within.normals):
+        return [extreme_points(points)]
+    local = within.local(points)
+    planes = np.unique(np.round(qhull(local).equations, 9) + 0.0, axis=0)
+    sides = []
+    for plane in planes:
+        on = np.abs(local @ plane[:3] + plane[3]) < 1e-7
+        across = np.linalg.svd(plane[None, :3])[2][1:] @ (local[on] - local[on].mean(axis=0)).T
+        sides.append(points[on][np.argsort(np.arctan2(*across))])
+    return sides

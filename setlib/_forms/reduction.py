@@ -59,7 +59,7 @@ def _groups(pieces: Pieces, dim: int, count: int) -> list[Pieces]:
         return [pieces]
     found = leaves_up_to(pieces, max(len(pieces), min(current().pieces, 64 * count)))
     if found is None:
-        return _slices(pieces, dim, count)
+        return [pieces]  # Too many leaves to list: their hull is enclosed.
     if len(found) <= count:
         return [[leaf] for leaf in found]
     boxes = [bounding_box([leaf], dim) or leaf for leaf in found]
@@ -68,20 +68,6 @@ def _groups(pieces: Pieces, dim: int, count: int) -> list[Pieces]:
     features = np.concatenate((lower, upper), axis=1) / np.tile(np.where(extent, extent, 1.0), 2)
     labels = fcluster(linkage(features, "ward"), count, "maxclust")
     return [[found[i] for i in np.flatnonzero(labels == label)] for label in np.unique(labels)]
-
-
-def _slices(pieces: Pieces, dim: int, count: int) -> list[Pieces]:
-    """Cut a set with too many leaves to list across its longest side."""
-    box = bounding_box(pieces, dim)
-    if box is None:
-        return []
-    side = int((box.upper - box.lower).argmax())
-    edges = np.linspace(box.lower[side], box.upper[side], count + 1)[:, None]
-    edges[0], edges[-1] = -np.inf, np.inf
-    return [
-        present(piecewise.cut(piece, np.eye(1, dim, side), *ends) for piece in pieces)
-        for ends in itertools.pairwise(edges)
-    ]
 
 
 def _enclose(group: Pieces, dim: int, factors: int) -> Piece | None:

@@ -147,8 +147,10 @@ def _eroded(piece: Piece, W: Pieces, operation: str) -> list[Piece]:
     """Return {x : x + W in piece} for a convex piece, by moving each facet inward."""
     H, h = faces.halfspaces(piece, operation)
     anchor = faces.centre(W[0])
+    # Where W only just fits, opposite facets meet, and rounding must not make them cross.
+    hair = 0.0 if isinstance(piece, Interval) else thinness([piece, *W]) / 64
     moved = piecewise.translate(piece, -anchor)
-    kept = piecewise.cut(moved, H, np.full(len(h), -np.inf), h - support(W, H))
+    kept = piecewise.cut(moved, H, np.full(len(h), -np.inf), h - support(W, H) + hair)
     return [] if kept is None or is_empty(kept) else [kept]
 
 

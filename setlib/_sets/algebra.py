@@ -183,6 +183,14 @@ class Algebra(Stored[S]):
 
     __radd__ = __add__
 
+    def __sub__(self, v: ArrayLike) -> S:
+        if isinstance(v, Stored):
+            raise TypeError(
+                "there is no - between sets: use X + (-Y), X.difference(Y) or "
+                "X.pontryagin_difference(Y)"
+            )
+        return self.translate(-vector(v, "translation", "the vector", self._dim))
+
     def __rmatmul__(self, M: MatrixLike) -> S:
         return self.linear_map(M)
 

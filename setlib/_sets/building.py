@@ -46,7 +46,7 @@ def from_vertices(V: MatrixLike) -> HybridZonotope:
 def from_halfspaces(H: MatrixLike, h: ArrayLike) -> HybridZonotope:
     """Return {x : H x <= h}, which must be bounded.
 
-    Exact: a box around it, found by two LPs for each coordinate, cut by each row.
+    Exact: a box around it, found by some LPs for each coordinate, cut by each row.
 
     Examples
     --------

@@ -1,0 +1,1 @@
+"""Sets in files: setlib's own JSON, ZonoOpt's JSON and MATLAB."""

@@ -1,0 +1,121 @@
+"""The six general matrices, as ZonoOpt's JSON and as MATLAB variables."""
+
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from setlib._arrays import numbers
+from setlib._files.fields import Fields, check_size
+from setlib._sets.building import empty
+from setlib._sets.classes import HybridZonotope, narrowest
+
+_TRIPLETS = ("trip_rows", "trip_cols", "trip_vals")
+_CLASSES = ("Point", "Zono", "ConZono", "HybZono", "EmptySet")
+_VARIABLES = ("Gc", "Gb", "c", "Ac", "Ab", "b")
+
+
+def _matrices(X: HybridZonotope) -> dict[str, Any]:
+    Ac, Ab = X.sparse_constraints()
+    return {"Gc": X.Gc, "Gb": X.Gb, "c": X.c, "Ac": Ac, "Ab": Ab, "b": X.b}
+
+
+def _set(matrices: dict[str, Any], source: str) -> HybridZonotope:
+    try:
+        X = HybridZonotope(**matrices)
+    except ValueError as error:
+        raise ValueError(str(error).replace("HybridZonotope", source, 1)) from None
+    return narrowest(X._stored, X.dim)
+
+
+def _refactored(M: dict[str, Any], scale: float, shift: float) -> dict[str, Any]:
+    """Rewrite the matrices for new factors g, where the old ones are scale * g + shift."""
+    result = {name: scale * M[name] for name in ("Gc", "Gb", "Ac", "Ab")}
+    result["c"] = M["c"] + shift * (M["Gc"].sum(axis=1) + M["Gb"].sum(axis=1))
+    result["b"] = M["b"] - shift * (M["Ac"].sum(axis=1) + M["Ab"].sum(axis=1))
+    return result
+
+
+def to_zonoopt(X: HybridZonotope, zero_one: bool) -> dict[str, Any]:
+    M = _refactored(_matrices(X), 2.0, -1.0) if zero_one else _matrices(X)
+    p, q, constraints = M["Gc"].shape[1], M["Gb"].shape[1], len(M["b"])
+    kind = "HybZono" if q else "ConZono" if constraints else "Zono" if p else "Point"
+    if not p + q and constraints:
+        kind, M["b"] = "EmptySet" if M["b"].any() else "Point", np.zeros(0)
+        M["Ac"] = M["Ab"] = np.zeros((0, 0))
+    document = {"class": kind, "n": X.dim, "zero_one_form": zero_one}
+    for name, value in M.items():
+        if value.ndim == 1:
+            document[name] = value.tolist()
+        else:
+            stored = sparse.coo_array(value)
+            parts = (part.tolist() for part in (stored.row, stored.col, stored.data))
+            sizes = {"rows": value.shape[0], "cols": value.shape[1]}
+            document[name] = sizes | dict(zip(_TRIPLETS, parts, strict=True))
+    return document
+
+
+def from_zonoopt(document: Any, source: str) -> HybridZonotope:
+    fields = Fields(document, source)
+    kind, dim = fields.get("class"), fields.size("n", 1)
+    if kind not in _CLASSES:
+        raise fields.error("class", f"is {kind!r}, not one of {_CLASSES}")
+    if kind == "EmptySet":
+        return empty(dim)
+    M: dict[str, Any] = {"c": fields.array("c", dim), "b": fields.array("b", None)}
+    for generators, constraints in (("Gc", "Ac"), ("Gb", "Ab")):
+        width = fields.part(generators).size("cols")
+        check_size(source, generators, dim, width)
+        for name, height in ((generators, dim), (constraints, len(M["b"]))):
+            part = fields.part(name)
+            shape = (part.size("rows"), part.size("cols"))
+            if shape != (height, width) and (height * width or shape[0] * shape[1]):
+                raise fields.error(name, f"has shape {shape} but needs shape {(height, width)}")
+            M[name] = part.triplets(_TRIPLETS, height, width)
+    return _set(_refactored(M, 0.5, 0.5) if fields.get("zero_one_form", bool) else M, source)
+
+
+def to_matlab(X: HybridZonotope) -> bytes:
+    from scipy.io import savemat
+
+    M = _matrices(X)
+    file: Any = io.BytesIO()
+    for name in ("Ac", "Ab"):
+        small = M[name].shape[0] * M[name].shape[1] <= 1_000_000
+        M[name] = M[name].toarray() if small else M[name].tocsc()
+    M["c"], M["b"] = M["c"][:, None], M["b"][:, None]
+    savemat(file, M, do_compression=True)
+    return bytes(file.getvalue())
+
+
+def from_matlab(data: bytes, source: str) -> HybridZonotope:
+    from scipy.io import loadmat, whosmat
+
+    def attempt(read: Any, what: str, **options: Any) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error")
+                return read(io.BytesIO(data), **options)
+        except NotImplementedError:
+            raise ValueError(f"{source}: MATLAB 7.3 files are not read; save with -v7") from None
+        except Exception as error:  # A damaged file can fail anywhere in scipy or zlib.
+            raise ValueError(f"{source}: {what} is damaged ({error})") from None
+
+    declared = {name: rest for name, *rest in attempt(whosmat, "the list of variables")}
+    for name in _VARIABLES:
+        if name not in declared:
+            raise ValueError(f"{source}: {name} is missing; the file has {list(declared)}")
+        shape, kind = declared[name]
+        if kind in ("cell", "struct", "object", "char", "function", "opaque"):
+            raise ValueError(f"{source}: {name} must be a matrix of numbers, not a {kind}")
+        stays_sparse = kind == "sparse" and name in ("Ac", "Ab")
+        check_size(source, name, *([max(shape)] if stays_sparse else shape))
+    M = {name: attempt(loadmat, name, variable_names=[name])[name] for name in _VARIABLES}
+    for name, value in M.items():
+        if sparse.issparse(value):
+            attempt(lambda _, matrix=value: matrix.tocsc().check_format(full_check=True), name)
+        else:
+            M[name] = numbers(value, source, name)
+    return _set(M, source)

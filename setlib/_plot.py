@@ -1,0 +1,98 @@
+"""Draw sets on matplotlib axes."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from setlib._arrays import Array, coordinates
+from setlib._forms import faces, piecewise, polytopes
+from setlib._forms.leaves import leaves
+from setlib._sets.base import pieces_of
+from setlib._sets.classes import HybridZonotope
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot(
+    X: HybridZonotope | Iterable[HybridZonotope],
+    ax: "Axes | None" = None,
+    *,
+    dims: ArrayLike | None = None,
+    color: Any = None,
+    alpha: float = 0.5,
+    label: str | None = None,
+    **style: Any,
+) -> "Axes":
+    """Draw a set, or a sequence of sets in a range of colours, and return the axes.
+
+    Each leaf is drawn exactly, at the cost of `vertices`: a point as a marker and a segment as
+    a line. In one dimension the k-th set of a sequence is drawn at height k.
+
+    Parameters
+    ----------
+    ax : matplotlib axes, optional
+        The current axes by default, or new 3-D ones where three coordinates are drawn.
+    dims : list of int, optional
+        One to three coordinates to project on. By default all, or the first two of more than three.
+    color, alpha, label, **style
+        As in matplotlib; `style` goes to the filled shapes.
+
+    Examples
+    --------
+    >>> ax = sl.plot([sl.Box([0, 0], [1, 1]), sl.Zonotope([[1, 1], [0, 1]], [3, 0])])
+    """
+    import matplotlib.pyplot as plt
+
+    sets = [X] if isinstance(X, HybridZonotope) or not isinstance(X, Iterable) else list(X)
+    for index, one in enumerate(sets):
+        pieces_of(one, "plot", f"set {index}", sets[0].dim if index else None)
+    if not sets:
+        return ax or plt.gca()
+    dim = sets[0].dim
+    if dims is None:
+        dims = range(dim if dim <= 3 and (ax is None or ax.name == "3d") else min(dim, 2))
+    chosen = coordinates(dims, "plot", dim)
+    if len(chosen) > 3 or (ax is not None and (ax.name == "3d") != (len(chosen) == 3)):
+        raise ValueError(f"plot: {len(chosen)} coordinates cannot be drawn on these axes")
+    if ax is None:
+        fits = (
+            plt.get_fignums() and plt.gcf().axes and (plt.gca().name == "3d") == (len(chosen) == 3)
+        )
+        ax = (
+            plt.gca()
+            if fits
+            else plt.figure().add_subplot(projection="3d" if len(chosen) == 3 else None)
+        )
+
+    shades = plt.get_cmap("viridis")(np.linspace(0.0, 0.9, len(sets)))
+    for index, one in enumerate(sets):
+        shade = color if color is not None else shades[index] if len(sets) > 1 else "C0"
+        for leaf in leaves(one._pieces, "plot"):
+            points = faces.vertices(piecewise.linear(leaf, np.eye(dim)[chosen]), "plot")
+            if len(chosen) == 1:
+                points = np.column_stack((points, np.full(len(points), index)))
+            _draw(ax, points, shade, alpha, label, style)
+            label = None
+    return ax
+
+
+def _draw(
+    ax: Any, points: Array, color: Any, alpha: float, label: str | None, style: dict[str, Any]
+) -> None:
+    from matplotlib.colors import to_rgba
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    if len(points) <= 2:
+        shape = {"marker": "o", "linestyle": ""} if len(points) == 1 else {"linewidth": 2.5}
+        ax.plot(*points.T, color=color, label=label, **shape)
+        return
+    style = {"facecolor": to_rgba(color, alpha), "edgecolor": color, "linewidth": 0.8} | style
+    if points.shape[1] == 2:
+        ax.fill(*points.T, label=label, **style)
+        return
+    had_data = ax.has_data()
+    ax.add_collection3d(Poly3DCollection(polytopes.polygons(points), label=label, **style))
+    ax.auto_scale_xyz(*points.T, had_data=had_data)
