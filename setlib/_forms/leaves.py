@@ -11,6 +11,7 @@ from setlib._forms import formulas
 from setlib._forms.pieces import Matrices, Piece, Pieces, is_convex
 from setlib._forms.support import Oracle, is_empty
 from setlib._limits import applied, check_count, check_time, current
+from setlib._solver import enumeration
 
 
 def leaves(pieces: Pieces, operation: str) -> list[Piece]:
@@ -60,7 +61,7 @@ def each_leaf(pieces: Pieces) -> Iterator[Piece]:
 def _patterns(X: Matrices) -> Iterator[Array]:
     if not len(X.b):
         return map(np.array, itertools.product((-1.0, 1.0), repeat=int(X.binary.sum())))
-    return Oracle(X).search.patterns()
+    return enumeration.patterns(Oracle(X).search)
 
 
 def without_idle_factors(X: Matrices) -> Matrices:

@@ -102,11 +102,8 @@ def clamp(pieces: Pieces, box: Interval) -> Pieces:
     room = max(current().carried, len(pieces))
     result: list[Piece] = []
     for done, piece in enumerate(pieces, 1):
-        if isinstance(piece, Interval) or not is_convex(piece) or not current().structure:
-            result.append(piecewise.clamp(piece, box))
-            continue
-        parts = piecewise.clamp_apart(piece, box, room - len(result) - (len(pieces) - done))
-        if parts is None:
-            return [piecewise.clamp(_gathered(pieces), box)]
-        result.extend(parts)
+        parts = None
+        if not isinstance(piece, Interval) and is_convex(piece) and current().structure:
+            parts = piecewise.clamp_apart(piece, box, room - len(result) - (len(pieces) - done))
+        result.extend(parts or [piecewise.clamp(piece, box)])
     return without_inner_boxes(result)

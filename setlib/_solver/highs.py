@@ -62,7 +62,6 @@ class Model:
         self._long = self._mixed or len(A.values) > _LONG_SOLVE
         self._threads = 0
         self._timed = False
-        self._primal = False
         for name, value in (_OPTIONS | _MIXED_OPTIONS if self._mixed else _OPTIONS).items():
             self._set(name, value)
         order = np.argsort(A.rows, kind="stable")
@@ -92,10 +91,11 @@ class Model:
         status = self._highs.changeRowsBounds(len(lower), self._rows, lower, upper)
         _checked(status, "changeRowsBounds")
 
-    def use_primal_simplex(self, primal: bool) -> None:
-        if primal != self._primal:
-            self._set("simplex_strategy", 4 if primal else 1)
-            self._primal = primal
+    def allow_gap(self, share: float) -> None:
+        self._set("mip_rel_gap", share)
+
+    def suggest(self, point: Array) -> None:
+        _checked(self._highs.setSolution(len(point), self._columns, point), "setSolution")
 
     def forget_basis(self) -> None:
         _checked(self._highs.clearSolver(), "clearSolver")

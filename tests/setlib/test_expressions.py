@@ -73,7 +73,7 @@ def test_closed_forms_the_search_and_the_milp_agree(seed, dim, depth):
 def test_handing_over_midway_gives_the_same_box(rng, dim, depth):
     X, _ = random_expression(rng, dim, depth)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(search, "NODE_BUDGET", 2)
+        patch.setattr(search, "NODE_BUDGET", 2 - 4 * X.Gb.shape[1])
         handed_over = ends(general(X))
     tolerance = 1e-6 * np.ptp(ends(X), axis=0).max() / 2 + 1e-11
     np.testing.assert_allclose(handed_over, ends(X), atol=tolerance, rtol=0)
