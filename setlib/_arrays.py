@@ -34,7 +34,8 @@ class Entries(NamedTuple):
 
     @staticmethod
     def join(*blocks: "Entries") -> "Entries":
-        return Entries(*map(np.concatenate, zip(*blocks, strict=True)))
+        rows, columns, values = zip(*blocks, strict=True)
+        return Entries(np.concatenate(rows), np.concatenate(columns), np.concatenate(values))
 
     def moved(self, down: int, right: int) -> "Entries":
         return Entries(self.rows + down, self.columns + right, self.values)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from setlib._arrays import EPS, Array, Entries, Mask
-from setlib._forms.pieces import TOUCH, Matrices, zonotope
+from setlib._forms.pieces import TOUCH, Matrices, along_axes
 
 
 def affine(X: Matrices, M: Array, v: Array | float = 0.0) -> Matrices:
@@ -88,9 +88,9 @@ def cut(X: Matrices, H: Array, lower: Array, upper: Array) -> Matrices | None:
         if not binds.any():
             return X
         rows, low, high = rows[binds], low[binds], high[binds]
-    half = (high - low) / 2
-    slack = np.diag(half)[:, half > 0]
-    wider = add(X, zonotope(np.zeros((len(X.c), slack.shape[1])), np.zeros(len(X.c))))
+    slack = along_axes((high - low) / 2)
+    G = np.concatenate((X.G, np.zeros((len(X.c), slack.shape[1]))), axis=1)
+    wider = Matrices(G, X.c, X.A, X.b, np.concatenate((X.binary, np.zeros(slack.shape[1], bool))))
     return constrained(wider, np.concatenate((rows, slack), axis=1), (high + low) / 2)
 
 

@@ -16,6 +16,7 @@ from setlib._forms.pieces import (
     Matrices,
     Piece,
     Pieces,
+    along_axes,
     is_zonotope,
     outer_boxes,
     outer_hull,
@@ -91,7 +92,7 @@ def _tiled(piece: Piece) -> _Proposal:
 def _proposal(piece: Piece) -> _Proposal:
     if isinstance(piece, Interval):
         half = (piece.upper - piece.lower) / 2
-        return _parallelotope(piece, piece.lower + half, np.diag(half)[half > 0], True)
+        return _parallelotope(piece, piece.lower + half, along_axes(half).T, True)
     if isinstance(piece, Matrices) and is_zonotope(piece):
         G = zonotopes.merge_parallel(piece.G)
         if zonotopes.rank(G) == G.shape[1]:

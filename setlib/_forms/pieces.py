@@ -43,6 +43,13 @@ def zonotope(G: Array, c: Array) -> Matrices:
     return Matrices(G, c, NO_ENTRIES, NO_ENTRIES.values, np.zeros(G.shape[1], bool))
 
 
+def along_axes(half: Array) -> Array:
+    """Return the generators of a box with these half-widths, leaving out the flat sides."""
+    G = np.zeros((len(half), len(half)))
+    G.flat[:: len(half) + 1] = half
+    return G if np.count_nonzero(half) == len(half) else G[:, half != 0]
+
+
 def nothing(dim: int) -> Matrices:
     """Return the empty set, as the constraint 0 = 1."""
     return zonotope(np.zeros((dim, 0)), np.zeros(dim))._replace(b=np.ones(1))
@@ -52,8 +59,8 @@ def as_matrices(piece: Piece) -> Matrices:
     if isinstance(piece, Matrices):
         return piece
     if isinstance(piece, Interval):
-        half = piece.upper / 2 - piece.lower / 2
-        return zonotope(np.diag(half)[:, half > 0], piece.lower / 2 + piece.upper / 2)
+        low, high = piece.lower / 2, piece.upper / 2
+        return zonotope(along_axes(high - low), low + high)
     # The weight of point i is (f_i + 1) / 2, and the weights add up to 1.
     count, mean = len(piece.points), piece.points.mean(axis=0)
     G = (piece.points - mean).T / 2

@@ -9,6 +9,7 @@ from setlib._forms.pieces import (
     Interval,
     Matrices,
     Piece,
+    along_axes,
     as_matrices,
     outer_box,
     radius,
@@ -151,5 +152,5 @@ def clamp_outer(piece: Piece, box: Interval) -> Piece:
     slope = np.divide(values[3] - values[0], most - least, np.zeros(len(most)), where=most > least)
     errors = values - slope * knots
     low, high = errors.min(axis=0), errors.max(axis=0)
-    error: Matrices = zonotope(np.diag((high - low) / 2)[:, high > low], (high + low) / 2)
+    error: Matrices = zonotope(along_axes((high - low) / 2), (high + low) / 2)
     return formulas.add(formulas.affine(as_matrices(piece), np.diag(slope)), error)

@@ -24,7 +24,7 @@ from setlib._solver.parallel import map_on_threads, thread_count
 from setlib._solver.search import Search
 
 # Below this many matrix entries (binaries weigh more), threads cost more than they save.
-_WORTH_THREADS = 2000
+_WORTH_THREADS = 10_000
 
 
 def constraints(X: Matrices, strict: bool = False) -> Constraints:
@@ -32,10 +32,10 @@ def constraints(X: Matrices, strict: bool = False) -> Constraints:
 
     `strict` leaves out what is allowed for the distance from the origin.
     """
-    if not all(np.isfinite(part).all() for part in (X.G, X.c, X.A.values, X.b)):
-        raise SolverError("the numbers of this set have overflowed")
     norms = X.A.row_sums(len(X.b), np.abs(X.A.values))
     spread = np.abs(X.G).sum(axis=1)
+    if not np.isfinite(np.concatenate((norms, spread, X.c, X.b))).all():
+        raise SolverError("the numbers of this set have overflowed")
     # Far from the origin, differences of centres lose digits relative to the set's size.
     if spread.any():
         remoteness = np.abs(X.c[spread > 0]).max() / spread.max()

@@ -72,14 +72,16 @@ def _gathered(pieces: Pieces) -> Piece:
 def pairwise(operation: Callable[[Piece, Piece], Piece], first: Pieces, second: Pieces) -> Pieces:
     """Apply a sum or a product, which distribute over unions."""
     count = len(first) * len(second)
-    if count <= 1 or _may_carry(first, second, count):
+    if count <= 1:
+        return [operation(first[0], second[0])] if count else []
+    if _may_carry(first, second, count):
         return without_inner_boxes([operation(one, other) for one in first for other in second])
     return [operation(_gathered(first), _gathered(second))]
 
 
 def intersect(first: Pieces, second: Pieces, R: Array | None) -> Pieces:
-    if not first or not second:
-        return []
+    if len(first) * len(second) <= 1:
+        return present(piecewise.intersect(one, other, R) for one in first for other in second)
     if len(first) * len(second) <= 4 and all(
         isinstance(piece, Interval) for piece in (second if len(first) == 1 else (*first, *second))
     ):

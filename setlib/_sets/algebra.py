@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from setlib._arrays import MatrixLike, coordinates, matrix, vector
+from setlib._arrays import MatrixLike, agree, coordinates, matrix, vector
 from setlib._forms import formulas, piecewise, unions
 from setlib._forms.pieces import Interval, outer_box
 from setlib._sets.base import S, Stored, box_of, pieces_of
@@ -125,7 +125,14 @@ class Algebra(Stored[S]):
         through = None if R is None else matrix(R, operation, "the matrix", columns=self._dim)
         theirs = pieces_of(other, operation, "the other set", self._dim if R is None else None)
         if through is not None and isinstance(other, Stored):
-            matrix(through, operation, "the matrix", other.dim, None, "the other set has dimension")
+            agree(
+                operation,
+                "the matrix",
+                len(through),
+                "rows",
+                other.dim,
+                "the other set has dimension",
+            )
         return self._like(unions.intersect(self._pieces, theirs, through))
 
     def intersect_halfspaces(self, H: MatrixLike, h: ArrayLike) -> S:

@@ -1,6 +1,6 @@
 """What every set stores, and its matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, Generic, NoReturn, TypeVar
@@ -21,7 +21,7 @@ class Stored(Generic[S]):
     """An immutable union of pieces."""
 
     _dim: int
-    _stored: tuple[Piece, ...]
+    _recipe: Callable[[], Pieces]
 
     # Makes numpy leave `M @ X` and `v + X` to the set.
     __array_ufunc__ = None
@@ -30,6 +30,11 @@ class Stored(Generic[S]):
         if dim < 1:
             raise ValueError(f"{type(self).__name__}: a set needs at least one dimension")
         self.__dict__.update(_dim=dim, _stored=tuple(pieces))
+
+    @cached_property
+    def _stored(self) -> tuple[Piece, ...]:
+        """The pieces. A set that was made from a recipe builds them when they are first needed."""
+        return tuple(self._recipe())
 
     @staticmethod
     def _narrowest(pieces: Pieces, dim: int) -> S:

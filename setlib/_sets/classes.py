@@ -1,5 +1,6 @@
 """The four set types. Each is a special case, and a subclass, of the one before."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -204,6 +205,12 @@ def assemble(kind: type[HybridZonotope], pieces: Pieces, dim: int) -> HybridZono
     """Make a set from pieces that are already checked."""
     result = kind.__new__(kind)
     result._store(pieces, dim)
+    return result
+
+
+def deferred(kind: type[HybridZonotope], recipe: Callable[[], Pieces], dim: int) -> HybridZonotope:
+    result = kind.__new__(kind)
+    result.__dict__.update(_dim=dim, _recipe=recipe)
     return result
 
 

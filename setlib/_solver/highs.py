@@ -20,15 +20,26 @@ _Highs: Any = _core._Highs
 # A solve on more entries than this can last long enough for someone to press Ctrl-C.
 _LONG_SOLVE = 200_000
 
+# Up to this many entries, the primal simplex method is the quicker when only the cost changes.
+_SMALL = 10_000
+_DUAL, _PRIMAL = 1, 4
+
 _OPTIONS = {
     "output_flag": False,
     # Presolve has called feasible problems infeasible, and it discards the warm basis.
     "presolve": "off",
+    # Rows arrive scaled and columns are factors in [-1, 1], so more scaling only costs time.
+    "simplex_scale_strategy": 0,
     "small_matrix_value": 1e-12,
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
 }
-_MIXED_OPTIONS = {"mip_rel_gap": 0.0, "mip_abs_gap": 0.0, "mip_feasibility_tolerance": 1e-8}
+_MIXED_OPTIONS = {
+    "simplex_scale_strategy": 2,
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": 0.0,
+    "mip_feasibility_tolerance": 1e-8,
+}
 
 
 class Status(enum.Enum):
@@ -62,6 +73,9 @@ class Model:
         self._long = self._mixed or len(A.values) > _LONG_SOLVE
         self._threads = 0
         self._timed = False
+        self._small = not self._mixed and len(A.values) <= _SMALL
+        self._feasible_basis = False
+        self._method = _DUAL
         for name, value in (_OPTIONS | _MIXED_OPTIONS if self._mixed else _OPTIONS).items():
             self._set(name, value)
         order = np.argsort(A.rows, kind="stable")
@@ -86,10 +100,12 @@ class Model:
         chosen = self._columns if columns is None else columns
         status = self._highs.changeColsBounds(len(chosen), chosen, lower, upper)
         _checked(status, "changeColsBounds")
+        self._feasible_basis = False
 
     def set_rows(self, lower: Array, upper: Array) -> None:
         status = self._highs.changeRowsBounds(len(lower), self._rows, lower, upper)
         _checked(status, "changeRowsBounds")
+        self._feasible_basis = False
 
     def allow_gap(self, share: float) -> None:
         self._set("mip_rel_gap", share)
@@ -98,7 +114,10 @@ class Model:
         _checked(self._highs.setSolution(len(point), self._columns, point), "setSolution")
 
     def forget_basis(self) -> None:
+        """Start cold, and with HiGHS's own scaling from now on."""
         _checked(self._highs.clearSolver(), "clearSolver")
+        self._set("simplex_scale_strategy", 2)
+        self._feasible_basis = False
 
     def solve(self) -> Status:
         """Solve from the last basis; raise if time runs out."""
@@ -108,11 +127,16 @@ class Model:
             # HiGHS counts its time over all the solves of one model.
             self._set("time_limit", self._highs.getRunTime() + max(deadline - monotonic(), 0.0))
             self._timed = True
+        method = _PRIMAL if self._small and self._feasible_basis else _DUAL
+        if method != self._method:
+            self._set("simplex_strategy", method)
+            self._method = method
         if self._long:
             self._run_interruptibly()
         else:
             self._run()
         status = _STATUS.get(self._highs.getModelStatus(), Status.UNKNOWN)
+        self._feasible_basis = status is Status.OPTIMAL
         if status is Status.UNKNOWN:
             check_time()
         return status

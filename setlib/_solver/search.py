@@ -84,6 +84,7 @@ class Search:
         self.columns = np.flatnonzero(binary)
         self._budget = NODE_BUDGET + 4 * len(self.columns) if current().structure else 0
         self._order = 1
+        self._fixed = np.zeros(len(self.columns)).tobytes()
 
     def maximise(self, cost: Array, floor: float = -math.inf) -> Optimum:
         """Return the larger of `floor` and the maximum, which is -inf with no solution."""
@@ -105,8 +106,10 @@ class Search:
         return self.maximise(np.zeros(len(self.binary))).point
 
     def fix(self, pattern: Array) -> None:
-        free = 1 - np.abs(pattern)
-        self.program.restrict(self.columns, pattern - free, pattern + free)
+        if (key := pattern.tobytes()) != self._fixed:
+            free = 1 - np.abs(pattern)
+            self.program.restrict(self.columns, pattern - free, pattern + free)
+            self._fixed = key
 
     def leaf(self, pattern: Array, cost: Array) -> Solution | None:
         self.fix(pattern)

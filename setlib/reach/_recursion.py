@@ -1,16 +1,19 @@
 """Reachable sets over many steps, forward and backward."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from setlib._arrays import agree, whole
+from setlib._arrays import Array, agree, whole
+from setlib._forms import formulas
 from setlib._forms.leaves import leaves_up_to
+from setlib._forms.pieces import Matrices, Pieces, as_matrices, zonotope
 from setlib._limits import check_time, current
 from setlib._sets.base import pieces_of
-from setlib._sets.classes import narrowest
+from setlib._sets.classes import Box, Zonotope, deferred, narrowest, narrowest_type
 from setlib.reach._system import STATE, LinearSystem, Set, System, as_system, pruned
 
 # Reachable sets drop their empty pieces at each step, so more are worth carrying than in a sum.
@@ -49,9 +52,40 @@ def _budgeted(
     return lambda X, compact: step(X, compact).reduce_outer(factors=factors, pieces=pieces)
 
 
+def _linear_run(system: LinearSystem, X: Set) -> Iterator[Set]:
+    """Yield A^k X + D + A D + ... + A^(k-1) D, where D is what a step adds.
+
+    If D is a zonotope, all steps share its images, and each joins them only if it is used. That
+    makes a run take linear time and memory, not quadratic.
+    """
+    while True:
+        yield X
+        boxes = isinstance(X, Box) and isinstance(system._push, Box)
+        if isinstance(system._push, Zonotope) and not boxes and current().structure:
+            break
+        check_time()
+        X = system._successor(X, False)
+    term, centre = system._push._compact, np.zeros(X.dim)
+    start, blocks = [as_matrices(piece) for piece in X._pieces], []
+    kind = narrowest_type(start)
+    while True:
+        check_time()
+        start = [formulas.affine(piece, system._A) for piece in start]
+        blocks.append(term.G)
+        centre, term = centre + term.c, formulas.affine(term, system._A)
+        yield deferred(kind, partial(_joined, start, blocks, len(blocks), centre), X.dim)
+
+
+def _joined(start: list[Matrices], blocks: list[Array], count: int, centre: Array) -> Pieces:
+    pushes = zonotope(np.concatenate(blocks[:count], axis=1), centre)
+    return [formulas.add(piece, pushes) for piece in start]
+
+
 def successors(
     system: System, X0: Set, factors: int | None = None, pieces: int | None = None
 ) -> Iterator[Set]:
+    if isinstance(system, LinearSystem) and factors is None and pieces is None:
+        return _linear_run(system, X0)
     step = _budgeted(system._successor, factors, pieces)
     return _recur(X0, step, not isinstance(system, LinearSystem))
 

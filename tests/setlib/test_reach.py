@@ -1,5 +1,7 @@
 """Simulated trajectories stay inside reachable sets, and witnesses replay."""
 
+import pickle
+
 import control
 import numpy as np
 import pytest
@@ -123,6 +125,17 @@ def test_an_unsafe_verdict_is_the_first_and_replays(name):
         x = drift(x) + (B @ u if len(u) else 0) + w
     assert x in unsafe
     np.testing.assert_allclose(x, verdict.states[-1], atol=1e-9)
+
+
+@given(rngs)
+def test_a_linear_run_equals_its_recursion_written_out(rng):
+    (X, _), (noise, _) = reference.random_set(rng, 2), reference.random_set(rng, 2)
+    A, D = rng.normal(size=(2, 2)), rng.normal(size=(3, 2))
+    for found in reach.forward(reach.LinearSystem(A, noise=noise), X, 3):
+        np.testing.assert_allclose(
+            pickle.loads(pickle.dumps(found)).support(D), X.support(D), atol=1e-8
+        )
+        X = A @ X + noise
 
 
 def test_a_contact_that_only_the_enclosure_makes_is_undecided():

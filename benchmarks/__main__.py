@@ -1,0 +1,71 @@
+"""python -m benchmarks"""
+
+import json
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.progress import track
+
+from benchmarks import chart, peers, sets, suite, tables
+
+SECTIONS = ("sets", "growth", "estimator")
+
+
+def main(
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Smaller sizes, in under a minute.")
+    ] = False,
+    only: Annotated[str, typer.Option(help="The sections to run.")] = ",".join(SECTIONS),
+    seed: Annotated[int, typer.Option(min=0, help="The seed of the set workloads.")] = 0,
+    out: Annotated[Path, typer.Option(help="The JSON file.")] = Path("benchmark-results.json"),
+    picture: Annotated[Path | None, typer.Option(help="Also draw a chart to this file.")] = None,
+) -> None:
+    """Compare setlib and cogstate with their peers."""
+    chosen = set(only.split(","))
+    if not chosen <= set(SECTIONS):
+        raise typer.BadParameter(f"the sections are {', '.join(SECTIONS)}", param_hint="--only")
+    effort = suite.Effort(quick, seed)
+    libraries = ["numpy", "scipy", "highspy"] + ["zonoopt"] * peers.HAS_ZONOOPT
+    results: dict[str, Any] = {
+        "format": "benchmark results",
+        "version": 1,
+        "quick": quick,
+        "seed": seed,
+        "machine": f"{platform.machine()}, {os.cpu_count()} cores",
+        "software": {"python": platform.python_version()}
+        | {name: version(name) for name in libraries},
+    }
+
+    def gathered(rows: Any, title: str) -> list[tables.Record]:
+        return list(
+            track(rows, title, len(sets.ROWS), auto_refresh=False, console=Console(stderr=True))
+        )
+
+    if chosen & {"sets", "growth"}:
+        results["sets"] = gathered(suite.set_rows(effort), "Sets")
+        print(tables.set_table(results["sets"]), end="\n\n")
+        if not peers.HAS_ZONOOPT:
+            print('To compare with ZonoOpt too: pip install ".[zonoopt]"', end="\n\n")
+        if picture:
+            chart.draw(results["sets"], picture)
+    if "growth" in chosen and not quick:
+        results["growth"] = gathered(suite.growth_rows(effort), "Growth")
+        print(tables.growth_table(results["sets"], results["growth"]), end="\n\n")
+    if "estimator" in chosen:
+        results["estimator"] = suite.estimator_figures(effort)
+        print(tables.estimator_table(results["estimator"]), end="\n\n")
+
+    out.parent.mkdir(parents=True, exist_ok=True)
+    draft = out.with_name(f".{out.name}.partial")
+    draft.write_text(json.dumps(results, indent=1))
+    draft.replace(out)
+    print(f"The figures are in {out}")
+
+
+if __name__ == "__main__":
+    typer.run(main)

@@ -1,0 +1,45 @@
+"""Each benchmark workload, at a tiny size, gives the independent answer."""
+
+import json
+import time
+
+import numpy as np
+import pytest
+
+from benchmarks import estimator, sets, tables
+from benchmarks.harness import measure
+
+
+@pytest.mark.parametrize("row", sets.ROWS, ids=lambda row: row.make(row.tiny, 0).name)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_setlib_and_the_textbook_matrices_give_the_exact_answer(row, seed):
+    workload = row.make(row.tiny, seed)
+    truth = workload.exact()
+    ours = sets.judge(workload.ours(), truth)
+    assert ours["cuts_off"] <= 1e-9
+    assert ours["too_large"] <= 1e-6
+    if workload.highs:
+        assert max(sets.judge(workload.highs(workload.matrices()), truth).values()) <= 1e-5
+
+
+def test_errors_tell_cutting_off_from_too_large():
+    errors = sets.judge(np.array([[-1.5], [0.9]]), np.array([[-1.0], [1.0]]))
+    assert errors == pytest.approx({"cuts_off": 0.1, "too_large": 0.5})
+    row = {"name": "a", "target": 4, "against": "highs", "highs": {"seconds": 1, "megabytes": 1}}
+    table = tables.set_table([row | {"setlib": {"seconds": 2, "megabytes": 1, **errors}}])
+    assert "cuts off 0.1, too large by 0.5" in table
+    assert "missed" in table
+    assert "a peer is faster: a (Plain HiGHS)" in table
+
+
+def test_the_harness_returns_answers_and_survives_failures():
+    assert measure(json.loads, "7", limit=60, budget=0).answer == 7
+    assert measure(json.loads, "{", limit=60, budget=0).failure.startswith("failed")
+    assert measure(time.sleep, 60, limit=0.1, budget=0).failure.startswith("no answer")
+
+
+def test_the_estimator_workloads_agree_with_their_peers():
+    assert estimator.step_costs(1, 4)["largest_difference_in_bounds"] <= 1e-6
+    assert estimator.identification_costs(1, 1)["people_with_larger_error"] == 0
+    assert estimator.recording_costs(1, 300)["most_pieces"] >= 1
+    assert estimator.whole_study(2) == 2
