@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 import setlib as sl
 from cogstate import _checks
 from cogstate._checks import Array
+from cogstate._prior import Prior
 
 
 class Region(NamedTuple):
@@ -21,6 +22,32 @@ class Region(NamedTuple):
     def label(self) -> int:
         """The reliance that the leaf predicts."""
         return int(self.probability >= 0.5)
+
+
+class Signals(NamedTuple):
+    """Continuous measurements z with |z - H x - offset| <= bound; an infinite bound ignores one."""
+
+    H: Array
+    offset: Array
+    bound: Array
+
+
+class Calibration(NamedTuple):
+    """What a calibrated model was fitted with, and its rule for forecasts.
+
+    `prior` is None for a person fitted alone, and `promised` is false if there were too few
+    reports for the coverage. `lean` and `level` give the index lean . x - level, which grows with
+    the odds of reliance, and `habit` is the log-odds of reliance so far.
+    """
+
+    prior: Prior | None
+    coverage: float
+    promised: bool
+    bias: Array
+    lean: Array
+    level: float
+    habit: float
+    forecaster: Array
 
 
 def state_space(n: int) -> sl.Box:
@@ -44,6 +71,12 @@ class Model:
         The decision tree that forecasts use. Without it they use the feasible sets.
     subspace : list of int, optional
         The states that are scored and that trigger retraining; all by default.
+    signals : Signals, optional
+        How continuous measurements depend on the state.
+    patience : int
+        How many rows in a row must show a value of reliance before its feasible set is used.
+    calibration : optional
+        Set by the calibrated method, which then refits the model at every report.
     notes : list of str, optional
         What the reader of the results should know about this model.
 
@@ -65,6 +98,9 @@ class Model:
         *,
         regions: Sequence[Region] = (),
         subspace: Sequence[int] | None = None,
+        signals: Signals | None = None,
+        patience: int = 1,
+        calibration: Calibration | None = None,
         notes: Sequence[str] = (),
     ) -> None:
         self.C = _checks.array(C, "Model: C", (None,))
@@ -91,7 +127,20 @@ class Model:
         self.subspace = tuple(sorted({_checks.whole(i, "Model: subspace", 0) for i in chosen}))
         if not self.subspace or self.subspace[-1] >= n:
             raise ValueError(f"Model: subspace must name states from 0 to {n - 1}, not {subspace}")
+        H, offset, bound = signals or ([], [], [])
+        H = _checks.array(H, "Model: H of the signals", (None, n))
+        ignored = np.isposinf(np.asarray(bound, float))
+        bound = _checks.for_each(np.where(ignored, 0, bound), "Model: the signals' bound", len(H))
+        offset = _checks.array(offset, "Model: the signals' offset", (len(H),))
+        self.signals = Signals(H, offset, np.where(ignored, np.inf, bound))
+        self.patience = _checks.whole(patience, "Model: patience", 1)
+        self.calibration = calibration
         self.notes = tuple(notes)
+
+    @property
+    def method(self) -> str:
+        """The method by which the model is identified again: "conformant" or "calibrated"."""
+        return "conformant" if self.calibration is None else "calibrated"
 
     def check_set(self, states: object, name: str) -> sl.HybridZonotope:
         """Return the argument if it is a set over this model's states, and raise otherwise."""
@@ -105,19 +154,15 @@ class Model:
 
     def advance(self, states: sl.HybridZonotope, inputs: Array) -> sl.HybridZonotope:
         """Return the states one step later: exactly for boxes under a diagonal A, else outer."""
-        return self._moved(states, inputs).clip(self.space, outer=True)
+        return self.moved(states, inputs).clip(self.space, outer=True)
 
-    def predict(self, states: sl.HybridZonotope, inputs: Array) -> sl.Box:
-        """Return the box around the states one step later."""
-        # Clamping is monotone in each state, so it commutes with taking the bounding box.
-        return self._moved(states, inputs).bounding_box().clip(self.space).bounding_box()
-
-    def _moved(self, states: sl.HybridZonotope, inputs: Array) -> sl.HybridZonotope:
+    def moved(self, states: sl.HybridZonotope, inputs: Array) -> sl.HybridZonotope:
+        """Return the states one step later, before they are clamped."""
         return states.affine_map(self.A, self.drive(inputs)) + self.noise
 
     def tube(self, lower: Array, upper: Array, inputs: Array) -> tuple[Array, Array]:
         """Return bounds on the states after each row of inputs; leading axes are a batch."""
-        return sl.reach.outer_tube(self.A, lower, upper, self.drive(inputs), self.noise, self.space)
+        return sl.reach.outer_tube(self.A, lower, upper, self.drive(inputs), self.eps_w, clip=self.space)
 
     def path(self, start: Array, inputs: Array) -> Array:
         """Return the state after each row of inputs when there is no noise."""

@@ -90,6 +90,11 @@ class Recording:
         return self.steps if np.ptp(self.steps) else float(self.steps[0])
 
     @property
+    def period(self) -> float:
+        """The mean number of seconds between rows; 1 if there is a single row."""
+        return float(np.ptp(self.times) / (len(self) - 1)) if len(self) > 1 else 1.0
+
+    @property
     def report_rows(self) -> Integers:
         """The rows at which at least one state was reported."""
         return np.flatnonzero(~np.isnan(self.reports).all(axis=1))

@@ -3,7 +3,8 @@
 import numpy as np
 
 import setlib as sl
-from cogstate._checks import Array
+from cogstate._checks import Array, Integers
+from cogstate._identification.calibrated import forecaster
 from cogstate._model import Model
 
 # Half the thickness given to a flat box, to take the limit of a ratio of volumes.
@@ -36,9 +37,14 @@ def _feasible_share(model: Model, lower: Array, upper: Array) -> float:
     return relying / (manual + relying) if manual + relying else 0.5
 
 
-def forecast(model: Model, lower: Array, upper: Array, inputs: Array) -> Array:
+def forecast(model: Model, lower: Array, upper: Array, reliance: Integers, inputs: Array) -> Array:
     """Return P(reliance) after each row of inputs, from a box; leading axes are a batch."""
-    return box_probability(model, *model.tube(lower, upper, inputs))
+    rule = model.calibration
+    if rule is None:
+        return box_probability(model, *model.tube(lower, upper, inputs))
+    middle = (lower + upper) / 2
+    now, ahead = (x @ rule.lean - rule.level for x in (middle, model.path(middle, inputs)))
+    return forecaster.probabilities(rule.forecaster, forecaster.features(now, ahead, reliance, rule.habit))
 
 
 def point_probability(model: Model, states: Array) -> Array:

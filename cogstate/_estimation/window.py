@@ -11,6 +11,8 @@ from cogstate._model import Model
 @dataclass
 class _Observation:
     reliance: int
+    # For how many rows it had been the same, this one included.
+    lasted: int
     # The feasible set, moved on by `age` steps; it is brought up to date only when needed.
     states: sl.HybridZonotope | None = None
     age: int = 0
@@ -24,16 +26,19 @@ class Window:
         self._observations: deque[_Observation] = deque(maxlen=length + 1)
         self._inputs: deque[Array] = deque(maxlen=length)
 
-    def push(self, previous_inputs: Array, reliance: int) -> None:
+    def push(self, previous_inputs: Array, reliance: int, lasted: int) -> None:
         self._inputs.append(previous_inputs)
-        self._observations.append(_Observation(reliance))
+        self._observations.append(_Observation(reliance, lasted))
 
     def cut(self, box: sl.Box, model: Model) -> sl.HybridZonotope:
         """Return the part of the box that agrees with every observation in the window."""
         result: sl.HybridZonotope = box
         exact = []
         for age, observation in enumerate(reversed(self._observations)):
-            if observation.implied:
+            # Calibration scores the present observation alone, so a calibrated model uses no more.
+            if age and model.calibration is not None:
+                break
+            if observation.implied or observation.lasted < model.patience:
                 continue
             states = self._present(observation, age, model)
             if model.is_diagonal or not age or isinstance(states, sl.ConstrainedZonotope):

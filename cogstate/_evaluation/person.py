@@ -14,6 +14,7 @@ from cogstate._evaluation.settings import Settings
 from cogstate._identification.methods import identify
 from cogstate._identification.tree import trajectories
 from cogstate._model import Model
+from cogstate._prior import Prior
 from cogstate._recording import Recording
 
 _FORECAST_BATCH = 512
@@ -59,19 +60,20 @@ class PersonResult:
     step_seconds: float
 
 
-def evaluate_person(recording: Recording, settings: Settings) -> PersonResult:
+def evaluate_person(recording: Recording, settings: Settings, prior: Prior | None) -> PersonResult:
     start = settings.last_training_row(recording)
     history = recording[: start + 1]
     began = perf_counter()
-    first = identify(history, bias=settings.bias)
+    first = identify(history, settings.method, prior=prior, coverage=settings.coverage, bias=settings.bias)
     first_training = perf_counter() - began
 
     estimator = Estimator(first, history, window=settings.window)
     estimates, models, stepping = [estimator.estimate], [first], 0.0
     for k in range(start + 1, len(recording)):
         report = None if np.isnan(recording.reports[k]).all() else recording.reports[k]
+        signals = recording.signals[k] if recording.signal_names else None
         began = perf_counter()
-        estimates.append(estimator.step(recording.inputs[k], recording.reliance[k], report))
+        estimates.append(estimator.step(recording.inputs[k], recording.reliance[k], report, signals))
         stepping += perf_counter() - began
         models.append(estimator.model)
 
@@ -119,13 +121,14 @@ def _forecasts(
     # Tables are indexed by the row that a forecast is made at, then by its horizon.
     made = {name: np.zeros((rows, len(horizons))) for name in ("set", "particle")}
 
+    made["persistence"] = np.repeat(test.reliance[:, None], len(horizons), axis=1).astype(float)
     padded = np.concatenate((test.inputs, np.zeros((longest, test.inputs.shape[1]))))
     for (model, _), group in groupby(range(rows), lambda k: (models[k], k // _FORECAST_BATCH)):
         at = np.array(list(group))
         lower, upper = np.array([(estimates[k].lower, estimates[k].upper) for k in at]).swapaxes(
             0, 1
         )
-        chances = forecast(model, lower, upper, padded[at[:, None] + np.arange(longest)])
+        chances = forecast(model, lower, upper, test.reliance[at], padded[at[:, None] + np.arange(longest)])
         made["set"][at] = chances[:, np.array(horizons, int) - 1]
 
     middle = (estimates[0].lower + estimates[0].upper) / 2
@@ -143,7 +146,7 @@ def _forecasts(
     )
     result = {}
     for column, horizon in enumerate(settings.horizons):
-        for method in ("set", "particle", "open_loop"):
+        for method in ("set", "particle", "open_loop", "persistence"):
             result[method, horizon] = values = np.full(rows, np.nan)
             if horizon < rows:
                 known = (

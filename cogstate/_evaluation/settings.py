@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cogstate import _checks
+from cogstate._identification.methods import Method
 from cogstate._recording import Recording
 
 
@@ -14,6 +15,8 @@ class Settings:
     train_reports: int | None
     train_until: float | None
     horizons: tuple[int, ...]
+    method: Method
+    coverage: float
     window: int
     bias: float
     seed: int

@@ -1,5 +1,6 @@
 """A whole study."""
 
+import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -9,18 +10,35 @@ import setlib as sl
 from cogstate._evaluation.person import PersonResult, evaluate_person
 from cogstate._evaluation.scores import person_scores, study_scores
 from cogstate._evaluation.settings import Settings
+from cogstate import _checks
+from cogstate._evaluation.workers import Runner, runner
+from cogstate._identification.calibrated.method import fit_prior
+from cogstate._identification.methods import Method, check_method
+from cogstate._prior import Prior
 from cogstate._recording import Recording
 
 SUMMARY_VERSION = 1
+_GROUPS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """The results for a study."""
+    """The results for a study.
+
+    Attributes
+    ----------
+    people : dict of str to PersonResult
+    skipped : dict of str to str
+        Each person who could not be analysed, with the reason.
+    settings : dict
+    simulated : bool
+        Whether the study is marked as simulated in its summary and report.
+    """
 
     people: dict[str, PersonResult]
     skipped: dict[str, str]
     settings: dict[str, Any]
+    simulated: bool = False
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -29,6 +47,7 @@ class Evaluation:
         return {
             "format": "cogstate summary",
             "version": SUMMARY_VERSION,
+            "simulated": self.simulated,
             "settings": self.settings,
             "study": study_scores(list(people.values())),
             "participants": people,
@@ -36,40 +55,102 @@ class Evaluation:
         }
 
 
-def _attempt(recording: Recording, settings: Settings) -> PersonResult | str:
+def _attempt(recording: Recording, settings: Settings, prior: Prior | None) -> PersonResult | str:
     try:
-        return evaluate_person(recording, settings)
+        return evaluate_person(recording, settings, prior)
     except (ValueError, sl.SolverError) as error:
         return str(error)
+
+
+def _prior_if_possible(others: dict[str, Recording]) -> Prior | None:
+    return fit_prior(others) if any(len(one.report_rows) >= 2 for one in others.values()) else None
+
+
+def _priors(study: Mapping[str, Recording], run: Runner) -> list[Prior | None]:
+    """Deal the people into groups, and give each a prior from the other groups alone."""
+    groups = [
+        ({name: one for i, (name, one) in enumerate(study.items()) if i % _GROUPS != group},)
+        for group in range(min(_GROUPS, len(study)))
+    ]
+    priors = dict(run(_prior_if_possible, groups))
+    return [priors[i % _GROUPS] for i in range(len(study))]
 
 
 def evaluate(
     study: Mapping[str, Recording],
     *,
     train_reports: int | None = None,
-    train_until: float | None = None,
+    train_until: float | Mapping[str, float] | None = None,
     horizons: Sequence[int] = (15, 30, 45, 60),
+    method: Method = "conformant",
+    coverage: float = 0.95,
+    prior: Prior | None = None,
     window: int = 10,
     bias: float = 0.0,
     seed: int = 0,
+    jobs: int = 1,
+    cluster: str | None = None,
     progress: Callable[[str], object] | None = None,
 ) -> Evaluation:
-    """Train on the start of each recording, then estimate and forecast over the rest."""
-    settings = Settings(
-        train_reports=train_reports,
-        train_until=train_until,
-        horizons=tuple(horizons),
-        window=window,
-        bias=bias,
-        seed=seed,
+    """Train on the start of each recording, then estimate and forecast over the rest.
+
+    Parameters
+    ----------
+    train_reports, train_until
+        Give one. Training ends at this report, or at the last one up to this time in seconds
+        (one for all, or one for each participant).
+    horizons : list of int
+        How many steps ahead reliance is forecast.
+    method, coverage, bias
+        As in `identify`.
+    prior : Prior, optional
+        One from another study. Without it, the calibrated method deals the people into five
+        groups and fits each group's prior to the other four.
+    window : int
+        As in `Estimator`.
+    seed : int
+        The seed of the particle filter.
+    jobs : int
+        How many processes to use. Above 1, a script needs ``if __name__ == "__main__":``.
+    cluster : str, optional
+        The address of a Dask scheduler to use instead.
+    progress : callable, optional
+        Called with each participant's name when they are done.
+
+    Examples
+    --------
+    >>> evaluation = cs.evaluate(cs.simulate(1).recordings, train_reports=5, horizons=[1])
+    >>> evaluation.summary["participants"]["sim01"]["test_reports"]
+    4
+    """
+    check_method(method, prior, coverage)
+    ends = train_until if isinstance(train_until, Mapping) else dict.fromkeys(study, train_until)
+    if not study or set(study) - set(ends):
+        raise ValueError("evaluate needs at least one participant, and a train_until for each")
+    settings = [
+        Settings(
+            train_reports=train_reports,
+            train_until=ends[name],
+            horizons=tuple(horizons),
+            method=method,
+            coverage=coverage,
+            window=window,
+            bias=bias,
+            seed=seed,
+        )
+        for name in study
+    ]
+    names, outcomes = list(study), {}
+    with runner(min(_checks.whole(jobs, "jobs", 1), len(study)), cluster) as run:
+        own_priors = method == "calibrated" and prior is None
+        priors = _priors(study, run) if own_priors else [prior] * len(study)
+        for index, outcome in run(_attempt, list(zip(study.values(), settings, priors, strict=True))):
+            outcomes[names[index]] = outcome
+            if progress:
+                progress(names[index])
+    described = asdict(settings[0]) | {"train_until": train_until, "prior_given": prior is not None}
+    return Evaluation(
+        {name: outcomes[name] for name in names if not isinstance(outcomes[name], str)},
+        {name: outcomes[name] for name in names if isinstance(outcomes[name], str)},
+        json.loads(json.dumps(described, default=lambda value: value.item())),
     )
-    evaluation = Evaluation({}, {}, asdict(settings))
-    for name, recording in study.items():
-        outcome = _attempt(recording, settings)
-        if isinstance(outcome, str):
-            evaluation.skipped[name] = outcome
-        else:
-            evaluation.people[name] = outcome
-        if progress:
-            progress(name)
-    return evaluation

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-FORECASTERS = {"open_loop": "Open loop", "particle": "Particle filter", "set": "Set estimator"}
+FORECASTERS = {"persistence": "Same as now", "open_loop": "Open loop", "particle": "Particle filter", "set": "Set estimator"}
 
 
 class TextTable(NamedTuple):

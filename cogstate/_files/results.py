@@ -40,6 +40,8 @@ def _predictions(evaluation: Evaluation) -> Iterator[str]:
     for name, result in evaluation.people.items():
         who, times = _cell(name), _times(result.recording.times.tolist())
         for (method, horizon), chances in result.forecasts.items():
+            if method == "persistence":  # It is the study's own reliance column, shifted.
+                continue
             for row in np.flatnonzero(~np.isnan(chances)).tolist():
                 yield f"{who},{times[row]},{horizon},{method},{round(float(chances[row]), 12)!r}\n"
 

@@ -198,9 +198,7 @@ def recording(events: Events, columns: Columns, steps: Array, period: float | No
 
 def check_same_period(study: dict[str, Recording], people: dict[str, Events], column: str) -> None:
     """Horizons and priors are counted in steps, so a step must mean the same for everyone."""
-    periods = {
-        name: np.ptp(one.times) / (len(one) - 1) for name, one in study.items() if len(one) > 1
-    }
+    periods = {name: one.period for name, one in study.items() if len(one) > 1}
     for name, period in periods.items():
         first, usual = next(iter(periods.items()))
         if abs(period - usual) > _UNEVEN * usual:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cogstate._checks import Array
-from cogstate._identification import tree
+from cogstate._identification import signals, tree
 from cogstate._identification.bounds import least_noise
 from cogstate._identification.intervals import Intervals
 from cogstate._identification.matrices import fit_state
@@ -33,7 +33,8 @@ def identify_conformant(history: Recording, eps_v: Array) -> Model:
         eps_w[i] = least_noise(data, a[i], data.inputs @ B[i] + C[i], eps_v[i], eps_v[i]).max()
         notes.extend(_ambiguities(data, name, history.input_names))
 
-    states, lower, upper = tree.trajectories(Model(np.diag(a), B, C, eps_w, eps_v), history)
+    dynamics = Model(np.diag(a), B, C, eps_w, eps_v)
+    states, lower, upper = tree.trajectories(dynamics, history)
     regions, subspace = tree.fit_regions(states, history.reliance)
     if not np.ptp(history.reliance):
         notes.append("reliance never changed, so all states are estimated from reports and inputs")
@@ -47,6 +48,7 @@ def identify_conformant(history: Recording, eps_v: Array) -> Model:
         *(np.diag(a), B, C, eps_w, eps_v, feasible_sets),
         regions=regions,
         subspace=subspace or None,
+        signals=signals.conformant(dynamics, history),
         notes=list(dict.fromkeys(notes)),
     )
 

@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from setlib._arrays import Array, MatrixLike, agree, matrix, numbers
+from setlib._arrays import Array, MatrixLike, numbers
 from setlib._sets.base import box_of
 from setlib._sets.classes import Box
+from setlib.reach._system import square
 
 
 def outer_tube(
@@ -13,20 +14,24 @@ def outer_tube(
     lower: ArrayLike,
     upper: ArrayLike,
     offsets: ArrayLike,
-    noise: Box | None = None,
+    noise: ArrayLike = 0.0,
+    *,
     clip: Box | None = None,
+    within: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> tuple[Array, Array]:
-    """Bound x+ = clip(A x + offsets[k] + w), for w in `noise` and x starting in [lower, upper].
+    """Bound x+ = clip(A x + offsets[k] + w), for |w| <= noise and x starting in [lower, upper].
 
     Outer, by interval arithmetic, and exact when A is diagonal. It makes no set objects and no
-    solve, so it suits long horizons and many starts.
+    solve, so it suits long horizons and many cases at once: the leading axes broadcast.
 
     Parameters
     ----------
-    lower, upper : (..., n) array
-        The starting box, or a batch of them.
+    lower, upper, noise : (..., n) array
     offsets : (..., steps, n) array
         The known drive at each step.
+    within : pair of (..., steps, n) arrays, optional
+        Bounds that the state is known to obey after each step. Where they leave nothing, they
+        are left out.
 
     Returns
     -------
@@ -40,29 +45,39 @@ def outer_tube(
     (array([1. , 1.5]), array([2.5 , 2.25]))
     """
     name = "outer tube"
-    A = matrix(A, name, "A")
-    n = A.shape[1]
-    agree(name, "A", len(A), "rows", n, "its number of columns is")
-    low, high = numbers(lower, name, "lower"), numbers(upper, name, "upper")
-    drive = numbers(offsets, name, "offsets")
-    for label, array, axes in (("lower", low, 1), ("upper", high, 1), ("offsets", drive, 2)):
+    A = square(A, name)
+    n = len(A)
+
+    def read(value: ArrayLike, label: str, axes: int) -> Array:
+        array = numbers(value, name, label)
         if array.ndim < axes or array.shape[-1] != n:
             raise ValueError(f"{name}: {label} has shape {array.shape} but A has {n} columns")
-    if (low > high).any():
-        raise ValueError(f"{name}: lower exceeds upper")
-    low, high, _ = np.broadcast_arrays(low, high, np.zeros((*drive.shape[:-2], n)))
-    spread = np.zeros(2 * n) if noise is None else np.concatenate(box_of(noise, name, "noise", n))
-    limits = None if clip is None else np.tile(box_of(clip, name, "clip", n), 2)
+        return array
 
-    # A lower and an upper bound side by side move by one matrix.
-    up, down = np.maximum(A.T, 0.0), np.minimum(A.T, 0.0)
+    def paired(low: Array, high: Array) -> Array:
+        """Hold a box as (-lower, upper), so that one operation serves both its ends."""
+        if (low > high).any():
+            raise ValueError(f"{name}: a lower bound exceeds its upper bound")
+        return np.concatenate(np.broadcast_arrays(-low, high), axis=-1)
+
+    ends = paired(read(lower, "lower", 1), read(upper, "upper", 1))
+    drive = read(offsets, "offsets", 2)
+    spread = read(np.full(n, noise) if np.ndim(noise) == 0 else noise, "noise", 1)[..., None, :]
+    pushes = paired(drive - spread, drive + spread)
+    known = None if within is None else paired(*(read(side, "within", 2) for side in within))
+    if clip is not None:
+        floor, ceiling = box_of(clip, name, "clip", n)
+        least, most = np.r_[-ceiling, floor], np.r_[-floor, ceiling]
+
+    up, down = np.maximum(A.T, 0.0), np.maximum(-A.T, 0.0)
     both = np.block([[up, down], [down, up]])
-    ends = np.concatenate((low, high), axis=-1)
-    tube = np.empty((drive.shape[-2], *ends.shape))
-    for k, push in enumerate(np.moveaxis(np.tile(drive, 2) + spread, -2, 0)):
-        ends = ends @ both + push
-        if limits is not None:
-            ends = np.minimum(np.maximum(ends, limits[0]), limits[1])
-        tube[k] = ends
-    tube = np.moveaxis(tube, 0, -2)
-    return tube[..., :n], tube[..., n:]
+    tube = np.empty(np.broadcast_shapes(ends[..., None, :].shape, pushes.shape, np.shape(known)))
+    for k in range(tube.shape[-2]):
+        ends = ends @ both + pushes[..., k, :]
+        if clip is not None:
+            ends = np.minimum(np.maximum(ends, least), most)
+        if known is not None:
+            cut = np.minimum(ends, known[..., k, :])
+            ends = np.where((cut[..., :n] + cut[..., n:] >= 0).all(axis=-1)[..., None], cut, ends)
+        tube[..., k, :] = ends
+    return 0.0 - tube[..., :n], tube[..., n:]

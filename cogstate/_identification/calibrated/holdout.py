@@ -1,0 +1,90 @@
+"""Replay a recording: fit at each report, and see what scale would have held the next one."""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+import setlib as sl
+from cogstate._checks import Array
+from cogstate._identification import signals
+from cogstate._identification.calibrated import forecaster, person
+from cogstate._model import state_space
+from cogstate._prior import Population
+from cogstate._recording import Recording
+
+SCALES = np.geomspace(0.25, 40.0, 64)
+_USUAL = int(np.searchsorted(SCALES, 2.4))
+_FORECASTS_PER_INTERVAL = 12
+
+
+class Replay(NamedTuple):
+    scores: Array
+    signal_scores: Array
+    examples: Array
+
+
+def replay(recording: Recording, population: Population, last: int = 100) -> Replay:
+    """Score the last reports of a recording, each by a fit to the rows before it."""
+    scale, n = SCALES[:, None], recording.reports.shape[1]
+    lower, upper = np.zeros((len(SCALES), n)), np.ones((len(SCALES), n))
+    reliance = person.settled(recording.reliance, person.patience(population.spacing))
+    scores, signal_scores, examples = [], [], [np.zeros((0, 2 + forecaster.FEATURES))]
+    for start, end in pairwise(recording.report_rows[-last - 1 :].tolist()):
+        fit = person.fit(recording[: start + 1], population)
+        eps_w, eps_v = fit.noise_bounds(scale, recording.steps)
+        report = recording.reports[start]
+        lower = np.where(np.isnan(report), lower, np.maximum(report - eps_v, 0))
+        upper = np.where(np.isnan(report), upper, np.minimum(report + eps_v, 1))
+        # The third box is for rows whose reliance has not settled, which are marked -1.
+        boxes = [fit.feasible_box(scale, 0), fit.feasible_box(scale, 1), (0 * lower, 0 * lower + 1)]
+        floors, ceilings = np.array(boxes)[reliance[start + 1 : end + 1]].transpose(1, 2, 0, 3)
+        drives = recording.inputs[start:end] @ fit.B.T + fit.C
+        lows, highs = sl.reach.outer_tube(
+            np.diag(fit.a), lower, upper, drives, eps_w, clip=state_space(n), within=(floors, ceilings)
+        )
+        lower, upper, report = lows[:, -1], highs[:, -1], recording.reports[end]
+        scores.append(_least_scale(np.nanmin(np.minimum(report - lower, upper - report), axis=1)))
+        examples.append(_examples(recording, fit, start, (lows[_USUAL] + highs[_USUAL]) / 2))
+        if population.signal_noise.any():
+            signal_scores.append(_signal_score(recording[: end + 1], fit, start, population))
+    return Replay(np.array(scores), np.array(signal_scores), np.concatenate(examples))
+
+
+def _least_scale(room: Array) -> float:
+    """Return the scale from which on the report has room in the set."""
+    misses = np.flatnonzero(room < 0)
+    if not len(misses) or misses[-1] == len(SCALES) - 1:
+        return float(SCALES[-1 if len(misses) else 0])
+    around = slice(misses[-1], misses[-1] + 2)
+    return float(np.interp(0.0, room[around], SCALES[around]))
+
+
+def _examples(recording: Recording, fit: person.Fit, start: int, middles: Array) -> Array:
+    """Return forecasts from rows after `start`, in the form that `forecaster.train` takes."""
+    offsets = np.arange(0, len(middles), math.ceil(len(middles) / _FORECASTS_PER_INTERVAL))
+    rows, (lean, level) = start + 1 + offsets, forecaster.index_of(fit)
+    longest = min(forecaster.HORIZONS[-1], len(recording) - start)
+    inputs = recording.inputs[np.minimum(rows[:, None] + np.arange(longest), len(recording) - 1)]
+    ahead = fit.dynamics().path(middles[offsets], inputs) @ lean - level
+    habit = forecaster.habit_of(recording.reliance[: start + 1])
+    described = forecaster.features(middles[offsets] @ lean - level, ahead, recording.reliance[rows], habit)
+    origin, position = np.nonzero(rows[:, None] + forecaster.HORIZONS < len(recording))
+    steps = forecaster.HORIZONS[position]
+    return np.column_stack((position, recording.reliance[rows[origin] + steps], described[origin, steps - 1]))
+
+
+def _signal_score(recording: Recording, fit: person.Fit, start: int, population: Population) -> float:
+    """Return the largest error, in deviations, of the signals on the path to the new report."""
+    model, noise = fit.dynamics(), population.signal_noise
+    H, offset, bound = signals.personal(model, recording[: start + 1], population.signal_gains, noise)
+    errors = (recording.signals - signals.bridged(model, recording) @ H.T - offset)[start + 1 :]
+    used = np.isfinite(bound)
+    return float(np.nanmax(np.abs(errors[:, used]) / noise[used], initial=0.0))
+
+
+def quantile(scores: Array, coverage: float) -> float | None:
+    """Return the conformal quantile, or None if there are too few scores for this coverage."""
+    rank = math.ceil((len(scores) + 1) * coverage - 1e-9)
+    return float(np.sort(scores)[max(rank, 1) - 1]) if 0 < len(scores) >= rank else None

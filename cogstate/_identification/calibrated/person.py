@@ -1,0 +1,179 @@
+"""One person's fit, shrunk toward a population, with bounds that one number scales."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr, softmax
+
+from cogstate._checks import Array, Integers
+from cogstate._identification.calibrated import regression
+from cogstate._identification.calibrated.regression import Evidence, Posterior
+from cogstate._model import Model
+from cogstate._prior import Population
+from cogstate._recording import Recording
+
+# A fit looks back this far, so that its cost does not grow with the recording.
+_MOST_REPORTS = 60
+_MOST_SWITCHES = 40
+# The deviation of a threshold from the person's mean rating, and of the state from the threshold
+# at a switch of reliance, which allows for a late reaction.
+_THRESHOLD_SPREAD = 0.15
+_SWITCH_ERROR = 0.012
+_LEAST_REPORT_ERROR = 0.003
+
+
+class Fit(NamedTuple):
+    """x+ = a x + B u + C, with the deviations that its bounds are multiples of; all by state.
+
+    `error` is that of a prediction over the usual spacing. With the probability `drives`, the
+    state decides reliance: the person relies where direction * (x - threshold) is positive.
+    `doubt` is the deviation that goes with that rule, and `support` its log-likelihood.
+    """
+
+    a: Array
+    B: Array
+    C: Array
+    error: Array
+    threshold: Array
+    direction: Array
+    doubt: Array
+    drives: Array
+    support: Array
+    spacing: float
+
+    def dynamics(self) -> Model:
+        return Model(np.diag(self.a), self.B, self.C, 0.0, 0.0)
+
+    def noise_bounds(self, scale: Array, steps: Array) -> tuple[Array, Array]:
+        """Return eps_w and eps_v for a tube that is `scale` deviations wide after one spacing."""
+        eps_v = np.maximum(steps / 2, scale * _report_error(steps))
+        kept = self.a**self.spacing
+        return np.maximum(scale * self.error - kept * eps_v, 0) * (1 - self.a) / (1 - kept), eps_v
+
+    def feasible_box(self, scale: Array, reliance: int) -> tuple[Array, Array]:
+        """Return the bounds on the states at which this value of reliance can occur."""
+        above = self.direction * (2 * reliance - 1) > 0
+        margin = np.where(self.drives > 0.3, scale * self.doubt, np.inf)
+        lower = np.where(above, self.threshold - margin, 0.0)
+        return lower.clip(0, 1), np.where(above, 1.0, self.threshold + margin).clip(0, 1)
+
+
+def patience(spacing: float) -> int:
+    """Return how many rows a value of reliance must last not to count as stray."""
+    return max(2, round(spacing / 20))
+
+
+def settled(reliance: Integers, rows: int) -> Integers:
+    """Return the reliance where it has lasted so many rows, and -1 elsewhere."""
+    index = np.arange(len(reliance))
+    began = np.maximum.accumulate(np.where(np.diff(reliance, prepend=-1) != 0, index, 0))
+    return np.where(index - began + 1 >= rows, reliance, -1)
+
+
+def _report_error(steps: Array) -> Array:
+    return np.maximum(steps / 12**0.5, _LEAST_REPORT_ERROR)
+
+
+class Rows:
+    """The part of a history that a fit looks at, prepared for the regression."""
+
+    def __init__(self, history: Recording, population: Population) -> None:
+        first = int(history.report_rows[-_MOST_REPORTS:][0]) if len(history.report_rows) else 0
+        self.population, self.reports = population, history.reports[first:]
+        scaled = (history.inputs[first:] - population.input_mean) / population.input_span
+        self.regressors = np.column_stack((np.ones(len(scaled)), scaled))
+        grid = regression.retentions(population.spacing)
+        self.responses = np.array([regression.response(a, self.regressors) for a in grid])
+        self.variances = _report_error(history.steps) ** 2
+        lasting = patience(population.spacing)
+        self.reliance = settled(history.reliance[first:], lasting)
+        sure = np.flatnonzero(self.reliance >= 0)
+        changes = sure[1:][np.diff(self.reliance[sure]) != 0][-_MOST_SWITCHES:]
+        self.switches, self.rising = changes - lasting + 1, 2 * self.reliance[changes] - 1
+
+    def known(self, state: int, switches: bool) -> tuple[Integers, Array, Array]:
+        """Return the rows, values and variances of the reports, and perhaps of the switches.
+
+        If the state drives reliance, it has one and the same value at every switch.
+        """
+        rows = np.flatnonzero(~np.isnan(self.reports[:, state]))
+        values = self.reports[rows, state]
+        if switches:
+            rows, values = np.r_[rows, self.switches], np.r_[values, np.nan * self.switches]
+        order = np.argsort(rows, kind="stable")
+        variances = np.where(np.isnan(values), _SWITCH_ERROR**2, self.variances[state])
+        return rows[order], values[order], variances[order]
+
+    def evidence(self, state: int, switches: bool = False) -> Evidence:
+        return regression.evidence(self.responses, self.population.spacing, *self.known(state, switches))
+
+    def summary(self, state: int, found: Posterior) -> Array:
+        """Return the log of the time constant, the error, the baseline and the gains."""
+        size = self.regressors.shape[1]
+        mean, covariance = found.moments()
+        log_time = found.weights.sum(axis=1) @ np.log(regression.TIME_CONSTANTS)
+        # The centred inputs have a span of 1, so a mean square of a quarter at the most.
+        unknown = covariance[0, 0] + np.trace(covariance[1:size, 1:size]) / 8
+        drift = found.weights.sum(axis=0) @ regression.NOISE_LEVELS**2
+        moved = 1 - np.exp(-np.exp(-log_time))
+        error = np.sqrt(moved**2 * unknown + drift + self.variances[state])
+        return np.r_[log_time, error, mean[:size]]
+
+
+class _Rule(NamedTuple):
+    summary: Array
+    threshold: float = 0.5
+    direction: float = 1.0
+    variance: float = 1.0
+    support: float = -np.inf
+
+
+def _as_driver(rows: Rows, state: int, plain: Posterior) -> _Rule:
+    """Fit the state on the assumption that it decides reliance, and say how well that does."""
+    population, (times, values, _) = rows.population, rows.known(state, True)
+    if not len(rows.switches) or np.isnan(values).all():
+        return _Rule(rows.summary(state, plain))
+    covariance = np.pad(population.covariance[state], (0, 1))
+    covariance[-1, -1] = _THRESHOLD_SPREAD**2
+    mean = np.r_[population.mean[state], np.nanmean(values)]
+    found = regression.posterior(rows.evidence(state, True), mean, covariance, population.weights[state])
+    summary, (mean, covariance) = rows.summary(state, found), found.moments()
+    threshold, error = mean[-1], summary[1]
+    rate = -np.expm1(-np.exp(-summary[0]) / population.spacing)
+    pull = rows.regressors @ summary[2:]
+
+    # A crossing is as likely as the state's density there, times its mean speed the right way.
+    speeds = (pull[rows.switches - 1] - threshold) * rows.rising / (1.5 * error)
+    direction = 1.0 if speeds.sum() >= 0 else -1.0
+    z = direction * speeds
+    speed = 1.5 * error * rate * (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
+    # Between crossings the path must stay on the side that reliance shows. Neighbouring rows
+    # say nearly the same, so about three count for each spacing.
+    free = regression.response(1 - rate, pull)
+    path = free + np.interp(np.arange(len(free)), times, np.nan_to_num(values, nan=threshold) - free[times])
+    side = (direction * (path - threshold) * (2 * rows.reliance - 1))[rows.reliance >= 0]
+    stays = log_ndtr(side / (0.6 * error) + 1).sum() * min(3 / population.spacing, 1)
+    support = found.log_probability - plain.log_probability + np.log(speed + 1e-5).sum() + stays
+    return _Rule(summary, threshold, direction, covariance[-1, -1], float(support))
+
+
+def fit(history: Recording, population: Population) -> Fit:
+    rows, states = Rows(history, population), range(len(population.mean))
+    priors = zip(population.mean, population.covariance, population.weights, strict=True)
+    plain = [regression.posterior(rows.evidence(i), *prior) for i, prior in enumerate(priors)]
+    summaries = np.array([rows.summary(i, plain[i]) for i in states])
+    rules = [_as_driver(rows, i, plain[i]) if population.drivers[i] else _Rule(summaries[i]) for i in states]
+    as_driver, threshold, direction, variance, support = map(np.array, zip(*rules, strict=True))
+
+    # The alternative is that reliance switches at random, at a steady rate.
+    count = len(rows.switches)
+    by_chance = count * (np.log(max(count, 1) / len(rows.reports)) - 1)
+    # The likelihoods are rough, so they count half.
+    support = np.append(support - by_chance, 0.0) / 2
+    drives = softmax(support + np.log(population.drivers + 1e-300))[:-1]
+    log_time, error, *resting = (summaries + drives[:, None] * (as_driver - summaries)).T
+    a = np.exp(-np.exp(-log_time) / population.spacing)
+    B = (1 - a)[:, None] * np.array(resting).T[:, 1:] / population.input_span
+    C = (1 - a) * resting[0] - B @ population.input_mean
+    doubt = np.sqrt(variance + _SWITCH_ERROR**2 + 3 * (1 - drives) * error**2)
+    return Fit(a, B, C, error, threshold, direction, doubt, drives, support, population.spacing)

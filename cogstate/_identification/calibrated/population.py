@@ -1,0 +1,86 @@
+"""Estimate how people's parameters are distributed, by expectation-maximisation."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import softmax
+
+from cogstate._checks import Array
+from cogstate._identification import signals
+from cogstate._identification.calibrated import person, regression
+from cogstate._prior import Population
+from cogstate._recording import Recording
+
+_ROUNDS = 10
+# The vague population counts as this many people, which keeps a small study from being sure.
+_VAGUE_PEOPLE = 0.5
+_LEAST_LOG_SPREAD = 0.3
+_GRID = (np.log(regression.TIME_CONSTANTS), np.log(regression.NOISE_LEVELS))
+_VAGUE_GRID = ((0.0, 1.0), (np.log(0.07), 0.8))
+
+
+def _grid_weights(moments: Sequence[tuple[float, float]]) -> Array:
+    """Return independent log-normal weights for the time constant and the noise level."""
+    times, levels = (
+        softmax(-(((grid - mean) / spread) ** 2) / 2) + 1e-9
+        for grid, (mean, spread) in zip(_GRID, moments, strict=True)
+    )
+    return np.outer(times, levels)
+
+
+def vague(people: Sequence[Recording], reliance: bool = True) -> Population:
+    """Return a wide population, which takes from the people only the units of their data."""
+    n, p = people[0].reports.shape[1], people[0].signals.shape[1]
+    gaps = np.concatenate([np.diff(one.report_rows) for one in people])
+    inputs = np.concatenate([one.inputs for one in people])
+    span, size = np.ptp(inputs, axis=0), 1 + inputs.shape[1]
+    return Population(
+        spacing=float(np.median(gaps)) if len(gaps) else 10.0,
+        input_mean=inputs.mean(axis=0),
+        input_span=np.where(span > 0, span, np.maximum(np.abs(inputs[0]), 1.0)),
+        mean=np.tile(0.5 * np.eye(size)[0], (n, 1)),
+        covariance=np.tile(0.25**2 * np.eye(size), (n, 1, 1)),
+        weights=np.tile(_grid_weights(_VAGUE_GRID), (n, 1, 1)),
+        drivers=np.full(n + 1, 1 / (n + 1)) if reliance else np.eye(n + 1)[-1],
+        signal_gains=np.zeros((p, n)),
+        signal_noise=np.zeros(p),
+    )
+
+
+def _one_state(rows: list[person.Rows], state: int, start: Population) -> tuple[Array, Array, Array]:
+    data = regression.Evidence(*map(np.array, zip(*(one.evidence(state) for one in rows), strict=True)))
+    mean, covariance, weights = start.mean[state], start.covariance[state], start.weights[state]
+    doubt = _VAGUE_PEOPLE / (_VAGUE_PEOPLE + len(rows))
+    for _ in range(_ROUNDS):
+        found = regression.posterior(data, mean, covariance, weights)
+        mean, covariance = found.moments()
+        covariance += doubt * (start.covariance[state] / 4 - covariance)
+        shares, moments = found.weights.mean(axis=0), []
+        for grid, share, (_, wide) in zip(_GRID, (shares.sum(axis=1), shares.sum(axis=0)), _VAGUE_GRID, strict=True):
+            middle = share @ grid
+            variance = (1 - doubt) * share @ (grid - middle) ** 2 + doubt * wide**2
+            moments.append((middle, max(variance**0.5, _LEAST_LOG_SPREAD)))
+        weights = _grid_weights(moments)
+    return mean, covariance, weights
+
+
+def learn(people: list[Recording], pool: bool, reliance: bool) -> Population:
+    population = vague(people, reliance)
+    if pool:
+        rows = [person.Rows(one, population) for one in people]
+        by_state = (_one_state(rows, i, population) for i in range(len(population.mean)))
+        mean, covariance, weights = map(np.array, zip(*by_state, strict=True))
+        population = replace(population, mean=mean, covariance=covariance, weights=weights)
+    fits = [person.fit(one, population) for one in people]
+    if pool and reliance:
+        support, drivers = np.array([fit.support for fit in fits]), population.drivers
+        for _ in range(3 * _ROUNDS):
+            counts = softmax(support + np.log(drivers), axis=1).sum(axis=0) + _VAGUE_PEOPLE
+            drivers = counts / counts.sum()
+        population = replace(population, drivers=drivers)
+    if len(population.signal_noise):
+        paths = [signals.bridged(fit.dynamics(), one) for fit, one in zip(fits, people, strict=True)]
+        gains, noise = signals.pooled(paths, people)
+        population = replace(population, signal_gains=gains, signal_noise=noise)
+    return population
