@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import sys
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,9 +12,10 @@ import typer
 from rich.console import Console
 from rich.progress import track
 
-from benchmarks import chart, peers, sets, suite, tables
+from benchmarks import chart, peers, sets, studies, suite, tables
+from benchmarks.chess import read_chess
 
-SECTIONS = ("sets", "growth", "estimator")
+SECTIONS = ("sets", "growth", "estimator", "studies")
 
 
 def main(
@@ -23,12 +25,16 @@ def main(
     only: Annotated[str, typer.Option(help="The sections to run.")] = ",".join(SECTIONS),
     seed: Annotated[int, typer.Option(min=0, help="The seed of the set workloads.")] = 0,
     out: Annotated[Path, typer.Option(help="The JSON file.")] = Path("benchmark-results.json"),
+    chess: Annotated[
+        Path | None, typer.Option(help="A folder with the chess study's published files.")
+    ] = None,
     picture: Annotated[Path | None, typer.Option(help="Also draw a chart to this file.")] = None,
 ) -> None:
     """Compare setlib and cogstate with their peers."""
     chosen = set(only.split(","))
     if not chosen <= set(SECTIONS):
         raise typer.BadParameter(f"the sections are {', '.join(SECTIONS)}", param_hint="--only")
+    real = None if chess is None else read_chess(chess)
     effort = suite.Effort(quick, seed)
     libraries = ["numpy", "scipy", "highspy"] + ["zonoopt"] * peers.HAS_ZONOOPT
     results: dict[str, Any] = {
@@ -59,6 +65,15 @@ def main(
     if "estimator" in chosen:
         results["estimator"] = suite.estimator_figures(effort)
         print(tables.estimator_table(results["estimator"]), end="\n\n")
+    if "studies" in chosen:
+        results["studies"] = []
+        for table in studies.run(quick, real):
+            results["studies"].append(table._asdict())
+            print(
+                f"{table.title}\n\n{tables.markdown(table.header, table.rows)}",
+                end="\n\n",
+                flush=True,
+            )
 
     out.parent.mkdir(parents=True, exist_ok=True)
     draft = out.with_name(f".{out.name}.partial")
@@ -68,4 +83,7 @@ def main(
 
 
 if __name__ == "__main__":
-    typer.run(main)
+    try:
+        typer.run(main)
+    except (ValueError, OSError) as error:
+        sys.exit(f"Error: {error}")

@@ -61,6 +61,11 @@ def whole(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
+def check_coverage(coverage: float) -> None:
+    if not 0 < coverage < 1:
+        raise ValueError(f"the coverage must be between 0 and 1, as in 0.95, not {coverage}")
+
+
 def names(given: Sequence[str] | None, name: str, count: int, stem: str) -> tuple[str, ...]:
     if given is None:
         return tuple(f"{stem}{i}" for i in range(count))

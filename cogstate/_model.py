@@ -32,21 +32,26 @@ class Signals(NamedTuple):
     bound: Array
 
 
+class Leaning(NamedTuple):
+    """The odds of reliance grow with weights . (x - threshold); `habit` is their log so far."""
+
+    weights: Array
+    threshold: Array
+    habit: float
+
+
 class Calibration(NamedTuple):
     """What a calibrated model was fitted with, and its rule for forecasts.
 
     `prior` is None for a person fitted alone, and `promised` is false if there were too few
-    reports for the coverage. `lean` and `level` give the index lean . x - level, which grows with
-    the odds of reliance, and `habit` is the log-odds of reliance so far.
+    reports for the coverage.
     """
 
     prior: Prior | None
     coverage: float
     promised: bool
     bias: Array
-    lean: Array
-    level: float
-    habit: float
+    leaning: Leaning
     forecaster: Array
 
 
@@ -162,7 +167,9 @@ class Model:
 
     def tube(self, lower: Array, upper: Array, inputs: Array) -> tuple[Array, Array]:
         """Return bounds on the states after each row of inputs; leading axes are a batch."""
-        return sl.reach.outer_tube(self.A, lower, upper, self.drive(inputs), self.eps_w, clip=self.space)
+        return sl.reach.outer_tube(
+            self.A, lower, upper, self.drive(inputs), self.eps_w, clip=self.space
+        )
 
     def path(self, start: Array, inputs: Array) -> Array:
         """Return the state after each row of inputs when there is no noise."""

@@ -47,6 +47,8 @@ class Prior:
     participants, state_names, input_names, signal_names : tuple of str
     period : float
         The seconds between rows in the study that it comes from.
+    steps, scales : array
+        The rating scales of that study, as in `Recording`.
     population : Population
     scores, signal_scores : array
         For each held-out report, the least scale of the bounds that would have held it.
@@ -59,10 +61,14 @@ class Prior:
     input_names: tuple[str, ...]
     signal_names: tuple[str, ...]
     period: float
+    steps: Array
+    scales: Array
     population: Population
     scores: Array
     signal_scores: Array
     forecaster: Array
 
     def __repr__(self) -> str:
-        return f"<Prior from {len(self.participants)} people and {len(self.scores)} held-out reports>"
+        return (
+            f"<Prior from {len(self.participants)} people and {len(self.scores)} held-out reports>"
+        )

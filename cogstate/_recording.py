@@ -29,6 +29,8 @@ class Recording:
         The time of each row in seconds; the row number by default.
     clock : float, optional
         Where the file gave clock times or dates: the one that is time 0, in seconds.
+    scales : (n, 2) array, optional
+        The lowest and highest rating of each state as the person saw them; 0 and 1 by default.
     state_names, input_names, signal_names : list of str, optional
     notes : list of str, optional
         What was done to the data when it was read.
@@ -52,6 +54,7 @@ class Recording:
         signals: ArrayLike | None = None,
         times: ArrayLike | None = None,
         clock: float | None = None,
+        scales: ArrayLike | None = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
         signal_names: Sequence[str] | None = None,
@@ -78,6 +81,10 @@ class Recording:
         increasing = np.diff(self.times, prepend=-np.inf) > 0
         _checks.require(increasing, self.times, "Recording: times", "later than the one before")
         self.clock = clock
+        scales = [[0, 1]] * n if scales is None else scales
+        self.scales = _checks.array(scales, "Recording: scales", (n, 2))
+        low, high = self.scales.T
+        _checks.require(low < high, low, "Recording: scales", "below the highest rating")
         self.state_names = _checks.names(state_names, "Recording: state_names", n, "x")
         m, p = self.inputs.shape[1], self.signals.shape[1]
         self.input_names = _checks.names(input_names, "Recording: input_names", m, "u")
@@ -101,8 +108,10 @@ class Recording:
 
     def replace(self, **changes: Any) -> "Recording":
         """Return a copy with some arguments of the constructor changed."""
-        arguments = {name: value for name, value in vars(self).items() if name != "steps"}
-        return Recording(**{**arguments, "step": self.steps, **changes})
+        return Recording(**(self._arguments() | changes))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"step" if name == "steps" else name: value for name, value in vars(self).items()}
 
     def __len__(self) -> int:
         return len(self.reports)

@@ -42,7 +42,7 @@ def simulate(
     Parameters
     ----------
     noise : float
-        Scales the drift.
+        Scales the drift. At 1 the published method scores about as it does in the paper.
     time_constants : (float, float)
         The range, in seconds, of how fast a state follows the input.
     violations : tuple of str
@@ -78,6 +78,7 @@ def simulate(
             _reports(route, states),
             _RATING_STEP,
             signals=_signals(senses, states) if signals else None,
+            scales=[[0, 100]] * 3,
             state_names=_STATES,
             input_names=["complexity"],
             signal_names=_SIGNALS if signals else None,
@@ -104,7 +105,7 @@ def _states(
     rate = 1 / rng.uniform(*time_constants, 3)
     rest = rng.uniform([0.6, 0.1, 0.15], [0.9, 0.35, 0.4])
     gain = rng.uniform([-0.45, 0.15, 0.1], [-0.05, 0.5, 0.45])
-    bound = noise * rate * rng.uniform(0.05, 0.11, 3)
+    bound = noise * rate * rng.uniform(0.1, 0.2, 3)
     coupling = rng.uniform(0.1, 0.35, (3, 3)) * [[0, -1, 0], [-1, 0, 0], [0, 1, 0]]
     shocks = rng.standard_normal((len(zones), 3))
     states, drift = np.empty((len(zones), 3)), 0.6 * shocks[-1]

@@ -1,18 +1,30 @@
 """The `cogstate` command."""
 
+import os
+import signal
 import sys
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
 import setlib as sl
 from cogstate._cli import options, terminal
-from cogstate._evaluation.study import Evaluation, evaluate
-from cogstate._files.results import write_results
-from cogstate._files.study import read_study
+from cogstate._estimation.estimator import Estimator
+from cogstate._evaluation.settings import last_training_row
+from cogstate._evaluation.study import GROUPS, Evaluation, evaluate, prior_of_group
+from cogstate._evaluation.tables import comparison_table
+from cogstate._files import documents, results
+from cogstate._files.atomic import check_folder, publish
+from cogstate._files.stream import Session, serve
+from cogstate._identification.calibrated.method import fit_prior
+from cogstate._identification.methods import check_method, identify
 from cogstate._recording import Recording
+from cogstate._report.words import describe
 from cogstate._simulation import simulate
+
+Study = dict[str, Recording]
 
 app = typer.Typer(
     help="Bound a person's trust, perceived risk and workload with a set.",
@@ -22,60 +34,187 @@ app = typer.Typer(
 )
 
 
-def _run(study: dict[str, Recording], out: Path, **settings: Any) -> Evaluation:
-    with terminal.progress_bar("Estimating", len(study)) as advance:
+def _evaluated(study: Study, **settings: Any) -> Evaluation:
+    with terminal.progress_bar(f"Estimating ({settings['method']})", len(study)) as advance:
         evaluation = evaluate(study, progress=advance, **settings)
     if not evaluation.people:
         terminal.show_skipped(evaluation.skipped)
         raise ValueError("nobody could be analysed, so nothing was written")
-    write_results(evaluation, out)
     terminal.show_results(evaluation)
-    terminal.say(f"The results are in {out}")
     return evaluation
 
 
 @app.command()
 def demo(out: options.Out = Path("cogstate-demo"), seed: options.Seed = 0) -> None:
-    """Evaluate a simulated study of drivers."""
-    terminal.say("A simulated study of 20 drivers")
-    _run(simulate(20, seed).recordings, out, train_reports=5, seed=seed)
+    """Run both methods on a simulated study of drivers."""
+    check_folder(out)
+    terminal.say("A simulated study of 12 drivers; 30 other simulated drivers give the prior.")
+    study, truth = simulate(12, seed)
+    prior = fit_prior(simulate(30, seed + 1).recordings)
+    both = {
+        method: replace(
+            _evaluated(study, train_reports=5, seed=seed, method=method, prior=given),
+            simulated=True,
+        )
+        for method, given in (("conformant", None), ("calibrated", prior))
+    }
+    comparison = comparison_table(both, truth, 30)
+    terminal.show_table(comparison)
+    publish(
+        results.result_files(both["conformant"], out, 1, comparison)
+        | results.result_files(both["calibrated"], out / "calibrated", 1, comparison)
+        | {out / "simulated-study.csv": results.study_table(study)}
+    )
+    terminal.say(f"Open {out / 'report.html'} and {out / 'calibrated' / 'report.html'}")
 
 
 @app.command("evaluate")
+@options.reads_a_study
 def evaluate_study(
-    study: options.Study,
-    states: options.States,
-    scale: options.Scale,
+    study: Study,
     out: options.Out,
-    inputs: options.Inputs = "",
     train_reports: options.TrainReports = None,
-    train_until: float | None = None,
-    horizons: options.Horizons = "15,30,45,60",
-    period: options.Period = None,
+    train_until: options.TrainUntil = None,
+    horizons: options.Horizons = options.HORIZONS,
+    method: options.MethodName = "conformant",
+    coverage: options.Coverage = None,
+    prior: options.PriorFile = None,
+    bias: options.Bias = 0.0,
+    window: options.Window = 10,
+    seed: options.Seed = 0,
+    jobs: options.Jobs = 1,
+    cluster: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler.")
+    ] = None,
 ) -> None:
     """Identify each person's model, then estimate and forecast over the rest of their data."""
-    names = options.names(states)
-    people = read_study(
-        study, names, options.names(inputs), options.scales(scale, names), period=period
-    )
-    _run(
-        people,
-        out,
+    if (train_reports is None) == (train_until is None):
+        raise ValueError(
+            "say where training ends, by one of --train-reports N and --train-until TIME"
+        )
+    check_folder(out)
+    settings = options.calibration(method, coverage, prior)
+    if settings["prior"] and set(study) & set(settings["prior"].participants):
+        terminal.say(
+            "Note: the prior has people of the same names; if it has seen them, the scores flatter"
+        )
+    evaluation = _evaluated(
+        study,
         train_reports=train_reports,
-        train_until=train_until,
+        train_until=options.train_until(train_until, study),
         horizons=options.horizons(horizons),
+        bias=bias,
+        window=window,
+        seed=seed,
+        jobs=jobs,
+        cluster=cluster,
+        **settings,
+    )
+    terminal.say("Drawing the report", aside=True)
+    results.write_results(evaluation, out, jobs=jobs)
+    terminal.say(f"Open {out / 'report.html'}")
+
+
+@app.command("prior")
+@options.reads_a_study
+def write_prior(
+    study: Study, out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")]
+) -> None:
+    """Learn a prior from a study, so that a new person gets estimates from their first report."""
+    prior = fit_prior(study)
+    documents.save(prior, out)
+    terminal.say(f"{out}: {len(prior.participants)} people, {len(prior.scores)} held-out reports")
+
+
+@app.command("identify")
+@options.reads_a_study
+def write_models(
+    study: Study,
+    out: Annotated[
+        Path,
+        typer.Option(metavar="PATH", help="A .json file for one person, or a folder for several."),
+    ],
+    participant: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only this person.")
+    ] = None,
+    train_reports: options.TrainReports = None,
+    train_until: options.TrainUntil = None,
+    method: options.MethodName = "conformant",
+    coverage: options.Coverage = None,
+    prior: options.PriorFile = None,
+    bias: options.Bias = 0.0,
+    window: options.Window = 10,
+) -> None:
+    """Write a model file for `cogstate stream`, from the rows up to the last report."""
+    if participant is not None and participant not in study:
+        raise ValueError(f"there is no participant {participant!r} among {list(study)[:20]}")
+    names = results.file_names(study if participant is None else [participant])
+    single = out.suffix.lower() == ".json"
+    if single and len(names) > 1:
+        raise ValueError("the study has several people: give --participant, or a folder as --out")
+    settings, until = (
+        options.calibration(method, coverage, prior),
+        options.train_until(train_until, study),
+    )
+    check_method(**settings)
+    groups = {name: index % GROUPS for index, name in enumerate(study) if name in names}
+    pooled = method == "calibrated" and prior is None
+    priors = {
+        g: prior_of_group(study, g) if pooled else settings["prior"] for g in set(groups.values())
+    }
+    files = {}
+    for name, group in groups.items():
+        try:
+            end = last_training_row(
+                study[name], train_reports, until[name] if isinstance(until, dict) else until
+            )
+            history = study[name][: end + 1]
+            model = identify(
+                history, method, prior=priors[group], coverage=settings["coverage"], bias=bias
+            )
+        except ValueError as error:
+            terminal.show_skipped({name: str(error)})
+            continue
+        files[out if single else out / names[name]] = documents.text(
+            Estimator(model, history, window=window)
+        )
+        terminal.say("\n  ".join([f"{name}:", *describe(model, history.state_names), *model.notes]))
+    if not files:
+        raise ValueError("nobody could be identified, so nothing was written")
+    publish(files)
+    terminal.say(f"Written to {out}")
+
+
+@app.command()
+def stream(
+    model: Annotated[
+        Path, typer.Argument(help="A file from `cogstate identify` or `cogstate prior`.")
+    ],
+    horizons: options.Horizons = options.HORIZONS,
+    coverage: options.Coverage = None,
+    checkpoint: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Keep the state here, and resume from it.")
+    ] = None,
+) -> None:
+    """Answer each JSON line on standard input with the estimate and forecast, as a line."""
+    session = Session(model, options.horizons(horizons), coverage)
+    serve(
+        session,
+        sys.stdin.buffer,
+        sys.stdout,
+        checkpoint,
+        lambda text: terminal.say(text, aside=True),
     )
 
 
 def main() -> None:
+    # Ending by an exception lets half-written files be removed.
+    signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
     try:
         app()
     except (ValueError, sl.SolverError) as error:
-        terminal.say(f"Error: {error}", aside=True)
-        sys.exit(1)
+        message = str(error)
     except OSError as error:
-        terminal.say(
-            f"Error: {error.filename}: {error.strerror}" if error.filename else f"Error: {error}",
-            aside=True,
-        )
-        sys.exit(1)
+        message = f"{os.fspath(error.filename)}: {error.strerror}" if error.filename else str(error)
+    terminal.say(f"Error: {message}", aside=True)
+    sys.exit(1)

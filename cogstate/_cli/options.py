@@ -1,41 +1,127 @@
 """Options that several commands share."""
 
+from collections.abc import Callable
+from inspect import Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-_FILES = "Reading the study"
+from cogstate._files.cells import parse_clock
+from cogstate._files.documents import load
+from cogstate._files.study import read_study
+from cogstate._identification.methods import Method
+from cogstate._prior import Prior
+from cogstate._recording import Recording
 
-Study = Annotated[Path, Argument(help="A CSV, TSV or xlsx file, or a folder with one a person.")]
-States = Annotated[str, Option(help="The columns of self-reports, as a,b.")]
-Inputs = Annotated[str, Option(help="The columns of inputs, as c,d.")]
-Scale = Annotated[
-    str, Option(metavar="MIN:MAX:STEP", help="The rating scale, or one a state: a=0:100:5,b=1:7:1.")
-]
 TrainReports = Annotated[int | None, Option(metavar="N", min=1, help="Train up to the Nth report.")]
 TrainUntil = Annotated[
     str | None, Option(metavar="TIME", help="Train up to the last report by this time.")
 ]
 Horizons = Annotated[str, Option(help="How many steps ahead to forecast reliance.")]
+MethodName = Annotated[Method, Option(help="The published method, or the calibrated one.")]
+Coverage = Annotated[
+    float | None,
+    Option(help="The share of reports that calibrated sets should hold.", show_default="0.95"),
+]
+PriorFile = Annotated[Path | None, Option(metavar="FILE", help="A prior from `cogstate prior`.")]
 Bias = Annotated[float, Option(min=0, help="How far a report may be off beyond rounding (0-1).")]
 Window = Annotated[int, Option(min=0, help="How many past values of reliance to use.")]
 Seed = Annotated[int, Option(min=0, help="The seed of all random draws.")]
+Jobs = Annotated[int, Option(min=1, help="How many processes to use.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
+
+HORIZONS = "15,30,45,60"
+
+# A clock time is below this many seconds, and a date above.
+_DAYS = 30 * 86_400
 
 
 def _reading(text: str, metavar: str) -> Any:
-    return Option(help=text, metavar=metavar, rich_help_panel=_FILES)
+    return Option(help=text, metavar=metavar, rich_help_panel="Reading the study")
 
 
-Period = Annotated[float | None, _reading("Resample an event log to this step.", "SECONDS")]
-Reports = Annotated[Path | None, _reading("A second table that holds the self-reports.", "PATH")]
-ParticipantColumn = Annotated[str, _reading("The column that names the person.", "NAME")]
-TimeColumn = Annotated[str, _reading("The column of times.", "NAME")]
-RelianceColumn = Annotated[str, _reading("The column of reliance.", "NAME")]
-Sheet = Annotated[str | None, _reading("The sheet, if several have the columns.", "NAME")]
-Encoding = Annotated[str | None, _reading("The text encoding, such as cp1250.", "NAME")]
-Decimal = Annotated[str | None, _reading("The decimal mark, if a file is ambiguous.", "MARK")]
+def _read(
+    study: Annotated[
+        Path, Argument(help="A CSV, TSV or xlsx file, or a folder with one a person.")
+    ],
+    states: Annotated[str, _reading("The columns of self-reports.", "A,B")],
+    scale: Annotated[
+        str, _reading("The rating scale, or one a state: a=0:100:5,b=1:7:1.", "MIN:MAX:STEP")
+    ],
+    inputs: Annotated[str, _reading("The columns of inputs.", "C,D")] = "",
+    signals: Annotated[str, _reading("The columns of continuous measurements.", "E,F")] = "",
+    reports: Annotated[
+        Path | None, _reading("A second table with the self-reports.", "PATH")
+    ] = None,
+    period: Annotated[
+        float | None, _reading("Resample an event log to this step.", "SECONDS")
+    ] = None,
+    participant_column: Annotated[str, _reading("The column of people.", "NAME")] = "participant",
+    time_column: Annotated[str, _reading("The column of times.", "NAME")] = "time",
+    reliance_column: Annotated[str, _reading("The column of reliance.", "NAME")] = "reliance",
+    sheet: Annotated[
+        str | None, _reading("The sheet, if several have the columns.", "NAME")
+    ] = None,
+    encoding: Annotated[str | None, _reading("The text encoding, such as cp1250.", "NAME")] = None,
+    decimal: Annotated[str | None, _reading("The decimal mark, if it is unclear.", "MARK")] = None,
+) -> dict[str, Recording]:
+    return read_study(
+        study,
+        names(states),
+        names(inputs),
+        scales(scale, names(states)),
+        signals=names(signals),
+        reports=reports,
+        period=period,
+        participant_column=participant_column,
+        time_column=time_column,
+        reliance_column=reliance_column,
+        sheet=sheet,
+        encoding=encoding,
+        decimal=decimal,
+    )
+
+
+def reads_a_study(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's first parameter by the options that say how to read a study."""
+    shared, own = signature(_read).parameters, list(signature(command).parameters.values())[1:]
+    parameters = [one.replace(kind=one.KEYWORD_ONLY) for one in (*shared.values(), *own)]
+
+    def run(**given: Any) -> None:
+        command(_read(**{name: given.pop(name) for name in shared}), **given)
+
+    vars(run)["__signature__"] = Signature(parameters)
+    run.__annotations__ = {one.name: one.annotation for one in parameters}
+    run.__name__, run.__doc__ = command.__name__, command.__doc__
+    return run
+
+
+def train_until(text: str | None, study: dict[str, Recording]) -> float | dict[str, float] | None:
+    """Read seconds, or a clock time or date, which lies elsewhere in each person's recording."""
+    if text is None:
+        return None
+    moment = parse_clock(text.strip())
+    if moment is None:
+        try:
+            return float(text)
+        except ValueError:
+            raise ValueError(
+                f"--train-until takes seconds, HH:MM:SS or an ISO date, not {text!r}"
+            ) from None
+    clocks = [one.clock or 0.0 for one in study.values()]
+    if any((clock > _DAYS) != (moment[0] > _DAYS) for clock in clocks):
+        raise ValueError("--train-until must be in seconds, or in the form of the study's times")
+    return {name: moment[0] - clock for name, clock in zip(study, clocks, strict=True)}
+
+
+def calibration(method: Method, coverage: float | None, prior: Path | None) -> dict[str, Any]:
+    if method != "calibrated" and (coverage is not None or prior is not None):
+        raise ValueError("--coverage and --prior go with --method calibrated")
+    loaded = None if prior is None else load(prior)
+    if not isinstance(loaded, Prior | None):
+        raise ValueError(f"{prior}: it is no prior; make one with `cogstate prior`")
+    return {"method": method, "coverage": 0.95 if coverage is None else coverage, "prior": loaded}
 
 
 def names(text: str) -> list[str]:

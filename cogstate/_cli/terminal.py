@@ -32,7 +32,7 @@ def progress_bar(title: str, total: int) -> Iterator[Callable[[str], None]]:
 def show_table(table: TextTable) -> None:
     shown = Table(title=table.title, box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
     for name in table.header:
-        words = name in ("Participant", "Forecast", "")
+        words = name in ("Participant", "Forecast", "Method")
         shown.add_column(name, justify="left" if words else "right", overflow="fold")
     for row in table.rows:
         shown.add_row(*map(_text, row))

@@ -37,7 +37,9 @@ def _inside(states: sl.HybridZonotope, region: sl.HybridZonotope, space: sl.Box)
     return "surely" if states.is_subset(region) else "possibly"
 
 
-def will_enter(estimator: Estimator, region: sl.HybridZonotope, future_inputs: ArrayLike | int) -> Verdict:
+def will_enter(
+    estimator: Estimator, region: sl.HybridZonotope, future_inputs: ArrayLike | int
+) -> Verdict:
     """Say whether the state is in a region now or at one of the next rows, given their inputs.
 
     "surely" means that at one of those rows the whole set lies inside, and "surely not" that the
@@ -45,7 +47,8 @@ def will_enter(estimator: Estimator, region: sl.HybridZonotope, future_inputs: A
 
     Examples
     --------
-    >>> falling = cs.Estimator(cs.Model([[0.8]], None, [0], 0.01, 0.05), cs.Recording(None, [1], [0.8]))
+    >>> model = cs.Model([[0.8]], None, [0], 0.01, 0.05)
+    >>> falling = cs.Estimator(model, cs.Recording(None, [1], [0.8]))
     >>> [cs.will_enter(falling, sl.Box([0], [0.4]), steps) for steps in (2, 3, 4)]
     ['surely not', 'possibly', 'surely']
     """
@@ -53,10 +56,14 @@ def will_enter(estimator: Estimator, region: sl.HybridZonotope, future_inputs: A
     model.check_set(region, "will_enter: the region")
     inputs = estimator._driving_inputs(future_inputs, "will_enter")[:-1]
     verdicts = {_inside(states, region, model.space) for states in _sets(estimator, inputs)}
-    return "surely" if "surely" in verdicts else "possibly" if "possibly" in verdicts else "surely not"
+    return (
+        "surely" if "surely" in verdicts else "possibly" if "possibly" in verdicts else "surely not"
+    )
 
 
-def will_stay(estimator: Estimator, target: sl.HybridZonotope, candidates: Iterable[ArrayLike]) -> list[Verdict]:
+def will_stay(
+    estimator: Estimator, target: sl.HybridZonotope, candidates: Iterable[ArrayLike]
+) -> list[Verdict]:
     """Say of each candidate sequence of inputs whether it keeps the state in a target region.
 
     A candidate holds the inputs of the next rows. It is judged from the next row until its last
@@ -75,7 +82,13 @@ def will_stay(estimator: Estimator, target: sl.HybridZonotope, candidates: Itera
     for candidate in candidates:
         _, *sets = _sets(estimator, estimator._driving_inputs(candidate, "will_stay"))
         verdicts = {_inside(states, target, model.space) for states in sets}
-        found.append("surely not" if "surely not" in verdicts else "possibly" if "possibly" in verdicts else "surely")
+        found.append(
+            "surely not"
+            if "surely not" in verdicts
+            else "possibly"
+            if "possibly" in verdicts
+            else "surely"
+        )
     return found
 
 
@@ -108,4 +121,6 @@ def next_question(
         due &= (lower < box.lower) | (upper > box.upper)
         due &= ((upper >= box.lower) & (lower <= box.upper)).all(axis=1, keepdims=True)
     rows = np.flatnonzero(due.any(axis=1))
-    return Question(int(rows[0]), tuple(np.flatnonzero(due[rows[0]]).tolist())) if len(rows) else None
+    return (
+        Question(int(rows[0]), tuple(np.flatnonzero(due[rows[0]]).tolist())) if len(rows) else None
+    )

@@ -11,8 +11,9 @@ import setlib as sl
 from cogstate import _checks
 from cogstate._checks import Array
 from cogstate._estimation import updates
-from cogstate._estimation.forecast import forecast
+from cogstate._estimation.forecast import Outlook, forecast
 from cogstate._estimation.window import Window
+from cogstate._identification.calibrated import forecaster
 from cogstate._identification.methods import identify_again
 from cogstate._identification.tree import trajectories
 from cogstate._model import Model
@@ -126,7 +127,8 @@ class Estimator:
         return Snapshot(self.model, self.history, *settings)
 
     def _resume(self, snapshot: Snapshot) -> None:
-        self.model, history, self.retrain, self.window = snapshot[:4]
+        model, history, self.retrain, self.window = snapshot[:4]
+        self._adopt(model, history)
         self.estimate, self.steps, self._retraining_due = snapshot[4:]
         self.training_seconds: list[float] = []
         self._start = history
@@ -172,7 +174,9 @@ class Estimator:
         """
         model, (n, m) = self.model, self.model.B.shape
         inputs = _checks.array([] if inputs is None else inputs, "step: inputs", (m,))
-        report = self._no_report if report is None else _checks.ratings(report, "step: report", (n,))
+        report = (
+            self._no_report if report is None else _checks.ratings(report, "step: report", (n,))
+        )
         if signals is not None:
             signals = _checks.array(signals, "step: signals", self._no_signals.shape, gaps=True)
         if np.ndim(reliance) or reliance not in (0, 1):
@@ -180,6 +184,11 @@ class Estimator:
         row = (inputs, int(reliance), report, self._no_signals if signals is None else signals)
 
         predicted, heights = updates.predict(model, self.estimate.set, self._inputs)
+        if rule := model.calibration:
+            switched = row[1] != self._reliance
+            self._anchor = forecaster.next_anchor(
+                model, rule.leaning, self._anchor, self._inputs, switched
+            )
         self._count(row[1])
         self._past.push(self._inputs, row[1], self._lasted)
         self._rows.append(row)
@@ -187,10 +196,11 @@ class Estimator:
         states, conflict, narrowed = self._take_reliance(predicted)
         if len(row[3]):
             measured = updates.measure(model, states, heights, row[3])
-            if measured.is_empty():
-                conflict = self._retraining_due = True
-            else:
+            try:
+                measured.bounding_box()
                 states = measured
+            except sl.EmptySetError:
+                conflict = self._retraining_due = True
 
         box = prior = states.bounding_box()
         consistent, retrained = None, False
@@ -207,8 +217,19 @@ class Estimator:
         With H rows of inputs the result has H entries, the last for H steps ahead. A model with
         no inputs also takes the number of steps.
         """
-        inputs, now = self._driving_inputs(future_inputs, "predict_reliance")[:-1], self.estimate
-        return forecast(self.model, now.lower, now.upper, np.array(self._reliance), inputs)
+        inputs = self._driving_inputs(future_inputs, "predict_reliance")[:-1]
+        return forecast(self.model, self._outlook(), inputs)
+
+    def _outlook(self) -> Outlook:
+        return Outlook(
+            self.estimate.lower, self.estimate.upper, self._anchor, np.array(self._reliance)
+        )
+
+    def _adopt(self, model: Model, history: Recording) -> None:
+        self.model: Model = model
+        self._anchor: Array = np.zeros(len(model.C))
+        if rule := model.calibration:
+            self._anchor = forecaster.anchors(model, rule.leaning, history, len(history) - 1)[0]
 
     def _driving_inputs(self, future_inputs: ArrayLike | int, operation: str) -> Array:
         """Return the present inputs, which lead to the next row, and then the future ones."""
@@ -228,7 +249,11 @@ class Estimator:
             self._past.reopen()
             return updates.after_conflict(self.model, predicted, self._reliance), True, False
         box = states.bounding_box()
-        return states, False, bool((predicted.upper - box.upper + box.lower - predicted.lower).max() > 1e-9)
+        return (
+            states,
+            False,
+            bool((predicted.upper - box.upper + box.lower - predicted.lower).max() > 1e-9),
+        )
 
     def _take_report(
         self, states: sl.HybridZonotope, report: Array
@@ -246,7 +271,7 @@ class Estimator:
             model = identify_again(self.model, history)
             retrained, self._retraining_due = model is not None, model is None
             if model is not None:
-                self.model = model
+                self._adopt(model, history)
                 self.training_seconds.append(perf_counter() - began)
 
         box, cell = states.bounding_box(), self.model.report_set(report)

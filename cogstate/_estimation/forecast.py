@@ -1,5 +1,7 @@
 """The probability of reliance, from boxes of states and from single states."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 import setlib as sl
@@ -37,14 +39,23 @@ def _feasible_share(model: Model, lower: Array, upper: Array) -> float:
     return relying / (manual + relying) if manual + relying else 0.5
 
 
-def forecast(model: Model, lower: Array, upper: Array, reliance: Integers, inputs: Array) -> Array:
-    """Return P(reliance) after each row of inputs, from a box; leading axes are a batch."""
+class Outlook(NamedTuple):
+    """What a forecast starts from. Each field may have the same leading axes, as a batch."""
+
+    lower: Array
+    upper: Array
+    anchor: Array
+    reliance: Integers
+
+
+def forecast(model: Model, start: Outlook, inputs: Array) -> Array:
+    """Return P(reliance) after each row of inputs."""
     rule = model.calibration
     if rule is None:
-        return box_probability(model, *model.tube(lower, upper, inputs))
-    middle = (lower + upper) / 2
-    now, ahead = (x @ rule.lean - rule.level for x in (middle, model.path(middle, inputs)))
-    return forecaster.probabilities(rule.forecaster, forecaster.features(now, ahead, reliance, rule.habit))
+        return box_probability(model, *model.tube(start.lower, start.upper, inputs))
+    guesses = np.array([(start.lower + start.upper) / 2, start.anchor])
+    described = forecaster.features(model, rule.leaning, guesses, start.reliance, inputs)
+    return forecaster.probabilities(rule.forecaster, described)
 
 
 def point_probability(model: Model, states: Array) -> Array:

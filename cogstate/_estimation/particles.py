@@ -70,8 +70,13 @@ class ParticleFilter:
             more = self._forecast_rng.standard_normal((missing, *self._particles.shape))
             self._forecast_noise = np.concatenate((self._forecast_noise, more))
         model, states = self.model, self._particles.copy()
-        # The tree looks at the subspace alone, and a diagonal A lets the other states stay put.
-        used = list(model.subspace if model.is_diagonal and model.regions else range(len(states)))
+        # Under a diagonal A, only the states that the tree splits on need to move.
+        splits = np.any([box.upper - box.lower < 1 for box, _ in model.regions], axis=0)
+        used = (
+            np.flatnonzero(splits)
+            if model.is_diagonal and model.regions
+            else np.arange(len(states))
+        )
         A, moving = model.A[np.ix_(used, used)], states[used]
         pushes = self._forecast_noise[: len(inputs), used]
         pushes *= model.eps_w[used, None]
@@ -79,7 +84,7 @@ class ParticleFilter:
         found = []
         for ahead, push in enumerate(pushes, 1):
             push += A.dot(moving)
-            moving = push.clip(0.0, 1.0, out=push)
+            moving = np.minimum(np.maximum(push, 0.0, out=push), 1.0, out=push)
             if ahead in horizons:
                 states[used] = moving
                 found.append(min(float(point_probability(model, states.T) @ self._weights), 1.0))

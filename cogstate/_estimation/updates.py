@@ -24,13 +24,17 @@ def predict(model: Model, states: sl.HybridZonotope, inputs: Array) -> tuple[sl.
     return box.clip(model.space).bounding_box(), heights.bounding_box()
 
 
-def measure(model: Model, states: sl.HybridZonotope, heights: sl.Box | None, signals: Array) -> sl.HybridZonotope:
+def measure(
+    model: Model, states: sl.HybridZonotope, heights: sl.Box | None, signals: Array
+) -> sl.HybridZonotope:
     """Return the states whose H x lies in `heights` and agrees with the signals that are given."""
     H, offset, bound = model.signals
     heights = heights or model.space.linear_map(H).bounding_box()
     lower = np.fmax(signals - offset - bound, heights.lower)
     upper = np.fmin(signals - offset + bound, heights.upper)
-    return sl.empty(states.dim) if (lower > upper).any() else states.intersect(sl.Box(lower, upper), H)
+    return (
+        sl.empty(states.dim) if (lower > upper).any() else states.intersect(sl.Box(lower, upper), H)
+    )
 
 
 def spliced(states: sl.HybridZonotope, new: sl.HybridZonotope, which: Mask) -> sl.HybridZonotope:

@@ -7,10 +7,10 @@ from time import perf_counter
 import numpy as np
 
 from cogstate._checks import Array, Mask
-from cogstate._estimation.estimator import Estimate, Estimator
-from cogstate._estimation.forecast import forecast, point_probability
+from cogstate._estimation.estimator import Estimator
+from cogstate._estimation.forecast import Outlook, forecast, point_probability
 from cogstate._estimation.particles import ParticleFilter
-from cogstate._evaluation.settings import Settings
+from cogstate._evaluation.settings import Settings, last_training_row
 from cogstate._identification.methods import identify
 from cogstate._identification.tree import trajectories
 from cogstate._model import Model
@@ -61,21 +61,29 @@ class PersonResult:
 
 
 def evaluate_person(recording: Recording, settings: Settings, prior: Prior | None) -> PersonResult:
-    start = settings.last_training_row(recording)
+    start = last_training_row(recording, settings.train_reports, settings.train_until)
+    if start == len(recording) - 1:
+        raise ValueError("training takes the whole recording, so no row is left to estimate")
     history = recording[: start + 1]
     began = perf_counter()
-    first = identify(history, settings.method, prior=prior, coverage=settings.coverage, bias=settings.bias)
+    first = identify(
+        history, settings.method, prior=prior, coverage=settings.coverage, bias=settings.bias
+    )
     first_training = perf_counter() - began
 
     estimator = Estimator(first, history, window=settings.window)
     estimates, models, stepping = [estimator.estimate], [first], 0.0
+    outlooks = [estimator._outlook()]
     for k in range(start + 1, len(recording)):
         report = None if np.isnan(recording.reports[k]).all() else recording.reports[k]
         signals = recording.signals[k] if recording.signal_names else None
         began = perf_counter()
-        estimates.append(estimator.step(recording.inputs[k], recording.reliance[k], report, signals))
+        estimates.append(
+            estimator.step(recording.inputs[k], recording.reliance[k], report, signals)
+        )
         stepping += perf_counter() - began
         models.append(estimator.model)
+        outlooks.append(estimator._outlook())
 
     _, *tube = trajectories(first, history)
 
@@ -90,7 +98,7 @@ def evaluate_person(recording: Recording, settings: Settings, prior: Prior | Non
         one.set.project(model.subspace).volume()
         for one, model in zip(estimates, models, strict=True)
     ]
-    ahead, collapses = _forecasts(recording[start:], estimates, models, settings)
+    ahead, collapses = _forecasts(recording[start:], outlooks, models, settings)
     return PersonResult(
         recording,
         start,
@@ -112,7 +120,7 @@ def evaluate_person(recording: Recording, settings: Settings, prior: Prior | Non
 
 
 def _forecasts(
-    test: Recording, estimates: list[Estimate], models: list[Model], settings: Settings
+    test: Recording, outlooks: list[Outlook], models: list[Model], settings: Settings
 ) -> tuple[dict[tuple[str, int], Array], int]:
     """Return each method's forecasts over the test rows, and the particle filter's collapses."""
     rows = len(test)
@@ -125,13 +133,11 @@ def _forecasts(
     padded = np.concatenate((test.inputs, np.zeros((longest, test.inputs.shape[1]))))
     for (model, _), group in groupby(range(rows), lambda k: (models[k], k // _FORECAST_BATCH)):
         at = np.array(list(group))
-        lower, upper = np.array([(estimates[k].lower, estimates[k].upper) for k in at]).swapaxes(
-            0, 1
-        )
-        chances = forecast(model, lower, upper, test.reliance[at], padded[at[:, None] + np.arange(longest)])
+        starts = Outlook(*map(np.array, zip(*(outlooks[k] for k in at), strict=True)))
+        chances = forecast(model, starts, padded[at[:, None] + np.arange(longest)])
         made["set"][at] = chances[:, np.array(horizons, int) - 1]
 
-    middle = (estimates[0].lower + estimates[0].upper) / 2
+    middle = (outlooks[0].lower + outlooks[0].upper) / 2
     origin = np.where(np.isnan(test.reports[0]), middle, test.reports[0])
     particles = ParticleFilter(models[0], origin, settings.seed)
     for k in range(rows):

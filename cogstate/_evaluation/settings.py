@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from cogstate import _checks
 from cogstate._identification.methods import Method
 from cogstate._recording import Recording
@@ -34,20 +32,14 @@ class Settings:
         _checks.whole(self.seed, "seed", 0)
         _checks.for_each(self.bias, "bias", 1)
 
-    def last_training_row(self, recording: Recording) -> int:
-        rows = recording.report_rows
-        if self.train_reports is not None:
-            if len(rows) < self.train_reports:
-                raise ValueError(
-                    f"training needs {self.train_reports} reports but there are {len(rows)}"
-                )
-            rows = rows[: self.train_reports]
-        elif self.train_until is not None:
-            rows = rows[
-                recording.times[rows] <= self.train_until + 4 * np.spacing(abs(self.train_until))
-            ]
-            if not len(rows):
-                raise ValueError(f"there is no report up to time {self.train_until:g}")
-        if rows[-1] == len(recording) - 1:
-            raise ValueError("training takes the whole recording, so no row is left to estimate")
-        return int(rows[-1])
+
+def last_training_row(recording: Recording, reports: int | None, until: float | None) -> int:
+    """Return the row of the Nth report, of the last one up to a time, or else of the last one."""
+    rows = recording.report_rows
+    if len(rows) < (reports or 1):
+        raise ValueError(f"training needs {reports or 1} reports but there are {len(rows)}")
+    if until is not None:
+        rows = rows[recording.times[rows] <= until + 1e-6]
+        if not len(rows):
+            raise ValueError(f"there is no report up to time {until:g}")
+    return int(rows[:reports][-1])

@@ -7,10 +7,10 @@ from functools import cached_property
 from typing import Any
 
 import setlib as sl
+from cogstate import _checks
 from cogstate._evaluation.person import PersonResult, evaluate_person
 from cogstate._evaluation.scores import person_scores, study_scores
 from cogstate._evaluation.settings import Settings
-from cogstate import _checks
 from cogstate._evaluation.workers import Runner, runner
 from cogstate._identification.calibrated.method import fit_prior
 from cogstate._identification.methods import Method, check_method
@@ -18,7 +18,7 @@ from cogstate._prior import Prior
 from cogstate._recording import Recording
 
 SUMMARY_VERSION = 1
-_GROUPS = 5
+GROUPS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,18 +62,15 @@ def _attempt(recording: Recording, settings: Settings, prior: Prior | None) -> P
         return str(error)
 
 
-def _prior_if_possible(others: dict[str, Recording]) -> Prior | None:
+def prior_of_group(study: Mapping[str, Recording], group: int) -> Prior | None:
+    """Deal the people into groups in turn, and fit a prior to those outside one group."""
+    others = {name: one for i, (name, one) in enumerate(study.items()) if i % GROUPS != group}
     return fit_prior(others) if any(len(one.report_rows) >= 2 for one in others.values()) else None
 
 
 def _priors(study: Mapping[str, Recording], run: Runner) -> list[Prior | None]:
-    """Deal the people into groups, and give each a prior from the other groups alone."""
-    groups = [
-        ({name: one for i, (name, one) in enumerate(study.items()) if i % _GROUPS != group},)
-        for group in range(min(_GROUPS, len(study)))
-    ]
-    priors = dict(run(_prior_if_possible, groups))
-    return [priors[i % _GROUPS] for i in range(len(study))]
+    priors = dict(run(prior_of_group, [(dict(study), g) for g in range(min(GROUPS, len(study)))]))
+    return [priors[i % GROUPS] for i in range(len(study))]
 
 
 def evaluate(
@@ -144,7 +141,9 @@ def evaluate(
     with runner(min(_checks.whole(jobs, "jobs", 1), len(study)), cluster) as run:
         own_priors = method == "calibrated" and prior is None
         priors = _priors(study, run) if own_priors else [prior] * len(study)
-        for index, outcome in run(_attempt, list(zip(study.values(), settings, priors, strict=True))):
+        for index, outcome in run(
+            _attempt, list(zip(study.values(), settings, priors, strict=True))
+        ):
             outcomes[names[index]] = outcome
             if progress:
                 progress(names[index])

@@ -1,8 +1,19 @@
 """The results as tables of text, for the terminal and the report alike."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-FORECASTERS = {"persistence": "Same as now", "open_loop": "Open loop", "particle": "Particle filter", "set": "Set estimator"}
+import numpy as np
+
+from cogstate._checks import Array
+from cogstate._evaluation.study import Evaluation
+
+FORECASTERS = {
+    "persistence": "Same as now",
+    "open_loop": "Open loop",
+    "particle": "Particle filter",
+    "set": "Set estimator",
+}
 
 
 class TextTable(NamedTuple):
@@ -59,3 +70,38 @@ def forecast_table(summary: dict[str, Any]) -> TextTable:
     ]
     header = ["Horizon", "Forecast", "AUC mean", "Std", "Median", "Brier", "People"]
     return TextTable("Reliance forecasts", header, rows)
+
+
+def comparison_table(
+    results: Mapping[str, Evaluation], truth: Mapping[str, Array], horizon: int
+) -> TextTable:
+    """Set methods side by side on a simulated study, where the true states are known."""
+    rows = [
+        [
+            name,
+            figure(true_coverage(evaluation, truth), 1, 100),
+            figure(evaluation.summary["study"]["width"]),
+            *(
+                figure(evaluation.summary["study"][score]["set"][str(horizon)]["mean"])
+                for score in ("auc", "brier")
+            ),
+        ]
+        for name, evaluation in results.items()
+    ]
+    header = [
+        "Method",
+        "Holds all true states %",
+        "Width",
+        f"AUC at {horizon}",
+        f"Brier at {horizon}",
+    ]
+    return TextTable("Both methods on the simulated study", header, rows)
+
+
+def true_coverage(evaluation: Evaluation, truth: Mapping[str, Array]) -> float:
+    """Return the share of test rows at which the estimate's box holds all the true states."""
+    held = [
+        ((one.lower <= truth[name]) & (truth[name] <= one.upper))[one.start + 1 :].all(axis=1)
+        for name, one in evaluation.people.items()
+    ]
+    return float(np.concatenate(held).mean())

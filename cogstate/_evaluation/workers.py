@@ -12,7 +12,9 @@ from typing import Any, TypeAlias
 from threadpoolctl import threadpool_limits
 
 # Calls a function with each tuple of arguments, and yields (position, result) as they finish.
-Runner: TypeAlias = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], Iterator[tuple[int, Any]]]
+Runner: TypeAlias = Callable[
+    [Callable[..., Any], Sequence[tuple[Any, ...]]], Iterator[tuple[int, Any]]
+]
 
 _CONNECT_SECONDS = 10
 
@@ -30,13 +32,17 @@ def _start_worker() -> None:
     threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()
 
 
-def _here(function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> Iterator[tuple[int, Any]]:
+def _here(
+    function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]
+) -> Iterator[tuple[int, Any]]:
     with threadpool_limits(1):
         yield from enumerate(function(*arguments) for arguments in tasks)
 
 
 def _on(submit: Callable[..., Any], completed: Callable[[Any], Any]) -> Runner:
-    def run(function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> Iterator[tuple[int, Any]]:
+    def run(
+        function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]
+    ) -> Iterator[tuple[int, Any]]:
         futures = {submit(_single_threaded, function, *task): i for i, task in enumerate(tasks)}
         for future in completed(list(futures)):
             yield futures.pop(future), future.result()
@@ -60,7 +66,10 @@ def _cluster(address: str) -> Iterator[Runner]:
             client.run(exec, "import cogstate")
         except ImportError:
             raise ValueError(f"the workers at {address} need this package installed too") from None
-        yield _on(lambda *call: client.submit(*call, pure=False), lambda futures: dask.as_completed(futures, loop=client.loop))
+        yield _on(
+            lambda *call: client.submit(*call, pure=False),
+            lambda futures: dask.as_completed(futures, loop=client.loop),
+        )
 
 
 @contextmanager

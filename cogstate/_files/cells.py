@@ -45,6 +45,19 @@ class Scale(NamedTuple):
             "step that divides the range, as in 0:100:5 or 1:7:1"
         )
 
+    def share(self, rating: float) -> float:
+        """Return a rating on the 0-1 scale; NaN stays NaN, and a step of 0 allows any value."""
+        share = (rating - self.low) / (self.high - self.low)
+        count = round((self.high - self.low) / self.step) if self.step else 0
+        nearest = min(
+            max(round(share * count) / count if count and abs(share) < 2 else share, 0), 1
+        )
+        if abs(share - nearest) * (count or 1e9) > 0.02:
+            raise ValueError(
+                f"the rating {rating:g} is off the scale {self.low:g}:{self.high:g}:{self.step:g}"
+            )
+        return float(nearest)
+
 
 def parse_clock(text: str) -> tuple[float, int] | None:
     """Return a clock time or an ISO date in seconds, with its kind; None for anything else."""
@@ -130,18 +143,14 @@ class Cells:
         return self._column(name, parse)
 
     def ratings(self, name: str, scale: Scale) -> Array:
-        count = round((scale.high - scale.low) / scale.step)
-
         def parse(text: str) -> float:
-            notch = (self._number(text) - scale.low) / scale.step
-            if math.isnan(notch):
-                return notch
-            if not -0.02 <= notch <= count + 0.02 or abs(notch - round(notch)) > 0.02:
+            value = self._number(text)
+            try:
+                return scale.share(value)
+            except ValueError as error:
                 raise ValueError(
-                    f"the rating {text} is off the scale {scale.low:g}:{scale.high:g}:"
-                    f"{scale.step:g}; correct it, leave it empty, or change --scale"
-                )
-            return round(notch) / count
+                    f"{error}; correct it, leave it empty, or change --scale"
+                ) from None
 
         return self._column(name, parse)
 

@@ -1,14 +1,21 @@
 """The files that an evaluation leaves."""
 
+import hashlib
 import json
 import os
-from collections.abc import Iterator
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from cogstate._evaluation.study import Evaluation
+from cogstate._evaluation.tables import TextTable
 from cogstate._files.atomic import publish
+from cogstate._recording import Recording
+from cogstate._report.page import render
 
 
 def _cell(text: str) -> str:
@@ -46,14 +53,46 @@ def _predictions(evaluation: Evaluation) -> Iterator[str]:
                 yield f"{who},{times[row]},{horizon},{method},{round(float(chances[row]), 12)!r}\n"
 
 
-def write_results(evaluation: Evaluation, folder: str | os.PathLike[str]) -> None:
-    """Write estimates.csv, predictions.csv and summary.json into a folder."""
-    folder = Path(folder)
-    summary = json.dumps(evaluation.summary, indent=1, allow_nan=False, ensure_ascii=False)
-    publish(
-        {
-            folder / "estimates.csv": _estimates(evaluation),
-            folder / "predictions.csv": _predictions(evaluation),
-            folder / "summary.json": [summary, "\n"],
-        }
-    )
+def write_results(evaluation: Evaluation, folder: str | os.PathLike[str], *, jobs: int = 1) -> None:
+    """Write estimates.csv, predictions.csv, summary.json and report.html into a folder.
+
+    Earlier results there are replaced only once all four are ready. `jobs` processes draw the
+    report's pictures.
+    """
+    publish(result_files(evaluation, Path(folder), jobs))
+
+
+def result_files(
+    evaluation: Evaluation, folder: Path, jobs: int = 1, comparison: TextTable | None = None
+) -> dict[Path, str]:
+    summary = json.dumps(evaluation.summary, indent=1, allow_nan=False)
+    return {
+        folder / "estimates.csv": "".join(_estimates(evaluation)),
+        folder / "predictions.csv": "".join(_predictions(evaluation)),
+        folder / "summary.json": summary + "\n",
+        folder / "report.html": render(evaluation, jobs, comparison),
+    }
+
+
+def file_names(participants: Iterable[str]) -> dict[str, str]:
+    """Return a safe file name for each participant, different even where case does not count."""
+    stems = {name: re.sub(r"[^A-Za-z0-9_-]|^-", "_", name)[:60] for name in participants}
+    counts = Counter(stem.lower() for stem in stems.values())
+    names = {}
+    for name, stem in stems.items():
+        reserved = re.fullmatch(r"(?i)con|prn|aux|nul|(com|lpt)\d", stem)
+        plain = stem == name and counts[stem.lower()] == 1 and not reserved
+        mark = "" if plain else "." + hashlib.sha256(name.encode(errors="replace")).hexdigest()[:10]
+        names[name] = f"{'_' * bool(reserved)}{stem}{mark}.json"
+    return names
+
+
+def study_table(study: Mapping[str, Recording]) -> str:
+    """Return recordings as one CSV table, with the ratings on their own scales."""
+    frames = []
+    for name, one in study.items():
+        ratings = one.scales[:, 0] + one.reports * np.diff(one.scales).T
+        values = np.column_stack((one.times, one.inputs, one.reliance, ratings, one.signals))
+        header = ["time", *one.input_names, "reliance", *one.state_names, *one.signal_names]
+        frames.append(pd.DataFrame(values, pd.Index([name] * len(one), name="participant"), header))
+    return pd.concat(frames).to_csv(float_format="%.10g", lineterminator="\n")

@@ -87,7 +87,6 @@ def read_study(
     ]
     people = _by_person(tables, columns, scales, decimal)
 
-    steps = np.array([one.step / (one.high - one.low) for one in scales.values()])
     study, total = {}, 0
     for name, events in people.items():
         if all(
@@ -95,7 +94,7 @@ def read_study(
         ):
             problem = f"{name!r} has reports but no other rows; spell the name alike in both tables"
             raise events.error(0, columns.participant, problem)
-        study[name] = timeline.recording(events, columns, steps, period)
+        study[name] = timeline.recording(events, columns, list(scales.values()), period)
         total += len(study[name])
         if total > MOST_STEPS_IN_ALL:
             problem = f"the study passes {MOST_STEPS_IN_ALL:,} steps here; use a longer --period"

@@ -163,7 +163,9 @@ def _resampled(events: Events, columns: Columns, period: float) -> tuple[Array, 
     return np.round(origin + steps * period, 9).astype(float), series
 
 
-def recording(events: Events, columns: Columns, steps: Array, period: float | None) -> Recording:
+def recording(
+    events: Events, columns: Columns, scales: Sequence[cells.Scale], period: float | None
+) -> Recording:
     notes = [
         note for table in np.unique(events.origins[:, 0]) for note in events.tables[table].notes
     ]
@@ -185,7 +187,8 @@ def recording(events: Events, columns: Columns, steps: Array, period: float | No
         side_by_side(columns.inputs),
         series[columns.reliance],
         side_by_side(columns.states),
-        steps,
+        [scale.step / (scale.high - scale.low) for scale in scales],
+        scales=[scale[:2] for scale in scales],
         signals=side_by_side(columns.signals),
         times=times,
         clock=clock,

@@ -17,8 +17,7 @@ Method = Literal["conformant", "calibrated"]
 def check_method(method: str, prior: Prior | None, coverage: float) -> None:
     if method not in get_args(Method):
         raise ValueError(f"the method must be one of {get_args(Method)}, not {method!r}")
-    if not 0 < coverage < 1:
-        raise ValueError(f"the coverage must be between 0 and 1, as in 0.95, not {coverage}")
+    _checks.check_coverage(coverage)
     if prior is not None and not isinstance(prior, Prior):
         raise ValueError(f"the prior must be a Prior, not a {type(prior).__name__}")
     if prior is not None and method != "calibrated":

@@ -11,6 +11,9 @@ from cogstate._recording import Recording
 
 # How far a person's gains are expected to be from the pooled ones, as a share of their size.
 _PERSONAL = 0.2
+# Only this many rows up to a report are near enough to it to show a signal's own error.
+NEAR = 4
+_LEAST_REPORTS = 3
 
 
 def bridged(model: Model, history: Recording) -> Array:
@@ -24,7 +27,7 @@ def bridged(model: Model, history: Recording) -> Array:
             path[start, i] = reports[start]
             path[start + 1 : end + 1, i] = predicted[start + 1 : end + 1, i] + miss
         path[~np.isnan(reports), i] = reports[~np.isnan(reports)]
-    return np.clip(path, 0.0, 1.0)
+    return np.asarray(np.clip(path, 0.0, 1.0))
 
 
 def samples(path: Array, signal: Array) -> tuple[Array, Array]:
@@ -42,7 +45,9 @@ def regress(path: Array, history: Recording, gains: Array, spread: Array, noise:
         # The path's error persists from one report to the next, so rows are not independent.
         ridge = (noise[j] / spread[j]) ** 2 * max(len(z) / len(history.report_rows), 1)
         centred = x - x.mean(axis=0)
-        H[j] += np.linalg.solve(centred.T @ centred + ridge * np.eye(x.shape[1]), centred.T @ (z - x @ H[j]))
+        H[j] += np.linalg.solve(
+            centred.T @ centred + ridge * np.eye(x.shape[1]), centred.T @ (z - x @ H[j])
+        )
         offset[j] = np.mean(z - x @ H[j])
         bound[j] = np.abs(z - x @ H[j] - offset[j]).max()
     return Signals(H, offset, bound)
@@ -53,15 +58,33 @@ def conformant(model: Model, history: Recording) -> Signals | None:
     if not history.signals.shape[1]:
         return None
     path = bridged(model, history)
-    varies = np.array([np.std(z) if len(z) else 0.0 for _, z in (samples(path, s) for s in history.signals.T)])
+    varies = np.array(
+        [np.std(z) if len(z) else 0.0 for _, z in (samples(path, s) for s in history.signals.T)]
+    )
     # A faint ridge only decides between states that moved together.
-    H, offset, bound = regress(path, history, np.zeros((len(varies), len(model.C))), 50 * varies, varies)
+    H, offset, bound = regress(
+        path, history, np.zeros((len(varies), len(model.C))), 50 * varies, varies
+    )
     return Signals(H, offset, bound + np.abs(H) @ model.eps_v)
 
 
 def personal(model: Model, history: Recording, gains: Array, noise: Array) -> Signals:
+    """Fit the signals near pooled gains. The bound covers only their jitter from row to row."""
     spread = _PERSONAL * np.linalg.norm(gains, axis=1)
-    return regress(bridged(model, history), history, gains, spread, noise)
+    H, offset, bound = regress(bridged(model, history), history, gains, spread, noise)
+    for j in np.flatnonzero(np.isfinite(bound)):
+        jumps = np.abs(np.diff(history.signals[~np.isnan(history.signals[:, j]), j]))
+        ready = len(history.report_rows) >= _LEAST_REPORTS and len(jumps) >= NEAR
+        bound[j] = np.quantile(jumps, 0.995) / 2 if ready else np.inf
+    return Signals(H, offset, bound)
+
+
+def widened(fitted: Signals, errors: Array, steps: Array) -> Signals:
+    """Add to the bounds an error that was measured against reports, less the reports' rounding."""
+    rounding = 2 * np.linalg.norm(fitted.H * steps, axis=1) / 12**0.5
+    return fitted._replace(
+        bound=fitted.bound + np.sqrt(np.maximum(errors**2 - rounding**2, errors**2 / 4))
+    )
 
 
 def pooled(paths: list[Array], people: list[Recording]) -> tuple[Array, Array]:
@@ -69,10 +92,14 @@ def pooled(paths: list[Array], people: list[Recording]) -> tuple[Array, Array]:
     n, p = people[0].reports.shape[1], people[0].signals.shape[1]
     gains, noise = np.zeros((p, n)), np.zeros(p)
     for j in range(p):
-        tables = [np.column_stack(samples(path, one.signals[:, j])) for path, one in zip(paths, people, strict=True)]
-        centred = [table - table.mean(axis=0) for table in tables if len(table) > 1]
-        if centred:
-            table = np.concatenate(centred)
+        tables = []
+        for path, one in zip(paths, people, strict=True):
+            near = np.isin(np.arange(len(one)), one.report_rows[:, None] - np.arange(NEAR))
+            table = np.column_stack(samples(path[near], one.signals[near, j]))
+            if len(table) > NEAR:
+                tables.append(table - table.mean(axis=0))
+        if tables:
+            table = np.concatenate(tables)
             gains[j] = np.linalg.lstsq(table[:, :-1], table[:, -1], rcond=1e-3)[0]
             noise[j] = np.std(table[:, -1] - table[:, :-1] @ gains[j])
     return gains, noise

@@ -10,11 +10,12 @@ from setlib._errors import SolverError
 from setlib._forms import piecewise, polytopes, zonotopes
 from setlib._forms.pieces import Hull, Interval, Matrices, Piece, dimension, is_zonotope
 from setlib._forms.support import Oracle, axes
-from setlib._limits import check_count, check_time
+from setlib._limits import check_count, check_time, current
 
 # Points from the solver are trusted to this share of the generators that they are made of.
 _NOISE = 2e-13
 _ON_FACET = 1e-10
+_MOST_CANDIDATE_ENTRIES = 5000
 
 
 def farthest(oracle: Oracle, D: Array) -> Array:
@@ -64,7 +65,44 @@ def vertices(piece: Piece, operation: str) -> Array:
             return piece.c + _in_order(signs @ G.T)
         if np.count_nonzero(G) == G.size:  # Dense generators are as good as in general position.
             check_count(operation, "faces", 2 * sum(math.comb(count - 1, i) for i in range(rank)))
-    return piece.c + _grow_hull(piece, operation)
+    corners = _basic_solutions(piece)
+    points = _grow_hull(piece, operation) if corners is None else corners @ piece.G.T
+    noise = _NOISE * np.abs(piece.G).sum(axis=1)
+    points = polytopes.extreme_points(points, noise)
+    return piece.c + np.where(np.ptp(points, axis=0) <= noise, points[0], points)
+
+
+def _basic_solutions(X: Matrices) -> Array | None:
+    """Return the vertices of the set of factors, if they are few and well conditioned.
+
+    At a vertex all factors but one for each constraint are at a bound.
+    """
+    height, width = len(X.b), len(X.binary)
+    count = math.comb(width, height) * 2 ** max(width - height, 0)
+    if not height or not 0 < count * width <= _MOST_CANDIDATE_ENTRIES or not current().structure:
+        return None
+    A = X.A.dense(height, width)
+    norms = np.abs(A).sum(axis=1)
+    if not norms.all():
+        return None
+    A, b = A / norms[:, None], X.b / norms
+    solved = np.array(list(itertools.combinations(range(width), height)))
+    # A basis is singular or clearly not; anything between is left to the linear programs.
+    least = np.linalg.svd(A[:, solved].swapaxes(0, 1), compute_uv=False)[:, -1]
+    if ((least > 1e-15) & (least < 1e-3)).any() or least.max() < 1e-3:
+        return None
+    solved = solved[least >= 1e-3]
+    bounded = np.array([np.setdiff1d(np.arange(width), basis, True) for basis in solved])
+    signs = np.array(list(itertools.product((-1.0, 1.0), repeat=width - height)))
+    rest = b[:, None] - A[:, bounded].swapaxes(0, 1) @ signs.T
+    factors, which = np.empty((len(solved), width, len(signs))), np.arange(len(solved))[:, None]
+    factors[which, solved] = np.linalg.solve(A[:, solved].swapaxes(0, 1), rest)
+    factors[which, bounded] = signs.T
+    candidates = factors.swapaxes(1, 2).reshape(-1, width)
+    excess = np.abs(candidates).max(axis=1) - 1
+    if ((excess > 1e-12) & (excess < 1e-6)).any() or excess.min() > 1e-12:
+        return None
+    return np.asarray(candidates[excess <= 1e-12].clip(-1, 1))
 
 
 def _in_order(corners: Array) -> Array:
@@ -102,9 +140,7 @@ def _grow_hull(X: Matrices, operation: str) -> Array:
         if not fresh:
             break
         points = np.concatenate((points, fresh))
-    noise = _NOISE * np.abs(X.G).sum(axis=1)
-    points = polytopes.extreme_points(points, noise)
-    return np.where(np.ptp(points, axis=0) <= noise, points[0], points)
+    return points
 
 
 def halfspaces(piece: Piece, operation: str) -> tuple[Array, Array]:

@@ -33,7 +33,7 @@ def _convex_volume(piece: Piece) -> float:
         return zonotopes.volume(piece.G)
     if isinstance(piece, Hull):
         return polytopes.volume(piece.points)
-    if len(faces.spanning_points(Oracle(piece))[1].normals):
+    if len(piece.c) > VERTEX_DIMENSION and len(faces.spanning_points(Oracle(piece))[1].normals):
         return 0.0
     return polytopes.volume(faces.vertices(piecewise.translate(piece, -piece.c), "volume"))
 

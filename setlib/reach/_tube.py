@@ -71,7 +71,8 @@ def outer_tube(
 
     up, down = np.maximum(A.T, 0.0), np.maximum(-A.T, 0.0)
     both = np.block([[up, down], [down, up]])
-    tube = np.empty(np.broadcast_shapes(ends[..., None, :].shape, pushes.shape, np.shape(known)))
+    shapes = (part.shape for part in (ends[..., None, :], pushes, known) if part is not None)
+    tube: Array = np.empty(np.broadcast_shapes(*shapes))
     for k in range(tube.shape[-2]):
         ends = ends @ both + pushes[..., k, :]
         if clip is not None:

@@ -1,30 +1,50 @@
-"""Reliance forecasts by logistic regression, trained on forecasts that were really made ahead."""
+"""Reliance forecasts by logistic regression, trained on forecasts that were really made ahead.
+
+Two guesses of the state are moved ahead: the middle of the estimate, and an *anchor* that was at
+the threshold when reliance last switched. The features are how far each is on the relying side,
+now and then, with the present reliance and the person's habit.
+"""
 
 import numpy as np
 from scipy.special import expit, logit
 
 from cogstate._checks import Array, Integers
 from cogstate._identification.calibrated.person import Fit
+from cogstate._model import Leaning, Model
+from cogstate._recording import Recording
 
 HORIZONS = 2 ** np.arange(8)
-FEATURES = 5
+FEATURES = 7
 
 
-def index_of(fit: Fit) -> tuple[Array, float]:
-    """Return `lean` and `level`: lean . x - level is how many errors x is on the relying side."""
+def leaning(fit: Fit, history: Recording) -> Leaning:
     share = fit.drives / max(fit.drives.sum(), 0.5)
-    lean = share * fit.direction / fit.error
-    return lean, float(lean @ fit.threshold)
+    habit = float(logit((history.reliance.sum() + 2) / (len(history) + 4)))
+    return Leaning(share * fit.direction / fit.error, fit.threshold, habit)
 
 
-def habit_of(reliance: Integers) -> float:
-    return float(logit((reliance.sum() + 2) / (len(reliance) + 4)))
+def next_anchor(model: Model, lean: Leaning, anchor: Array, inputs: Array, switched: bool) -> Array:
+    return lean.threshold if switched else model.A @ anchor + model.drive(inputs)
 
 
-def features(now: Array, ahead: Array, reliance: Integers, habit: float) -> Array:
-    """Describe each forecast, from the index now (...) and at each step ahead (..., H)."""
-    present = (2.0 * reliance - 1)[..., None]
-    columns = (1.0, np.arcsinh(ahead), np.arcsinh(now)[..., None], present, habit)
+def anchors(model: Model, lean: Leaning, recording: Recording, first: int) -> Array:
+    """Return the anchor at each row from `first` on."""
+    switched = np.diff(recording.reliance, prepend=-1) != 0
+    start, found = int(np.flatnonzero(switched[: first + 1])[-1]), [lean.threshold]
+    for row in range(start + 1, len(recording)):
+        found.append(next_anchor(model, lean, found[-1], recording.inputs[row - 1], switched[row]))
+    return np.array(found[first - start :])
+
+
+def features(
+    model: Model, lean: Leaning, guesses: Array, reliance: Integers, inputs: Array
+) -> Array:
+    """Describe the forecast after each row of inputs; `guesses` is (middle, anchor)."""
+    now, ahead = (
+        np.arcsinh((states - lean.threshold) @ lean.weights)
+        for states in (guesses[..., None, :], model.path(guesses, inputs))
+    )
+    columns = (1.0, *ahead, *now, (2.0 * reliance - 1)[..., None], lean.habit)
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 
@@ -38,8 +58,7 @@ def probabilities(weights: Array, described: Array) -> Array:
 def untrained(spacing: float) -> Array:
     """Return cautious weights, in which the present reliance fades over half a spacing."""
     memory = np.exp(-2 * HORIZONS / spacing)
-    zeros = np.zeros(len(HORIZONS))
-    return np.column_stack((zeros, zeros + 1, zeros, memory, (1 - memory) / 2))
+    return np.column_stack(np.broadcast_arrays(0.0, 0.5, 0.5, 0.0, 0.0, memory, (1 - memory) / 2))
 
 
 def train(examples: Array, spacing: float) -> Array:

@@ -30,7 +30,8 @@ def replay(recording: Recording, population: Population, last: int = 100) -> Rep
     scale, n = SCALES[:, None], recording.reports.shape[1]
     lower, upper = np.zeros((len(SCALES), n)), np.ones((len(SCALES), n))
     reliance = person.settled(recording.reliance, person.patience(population.spacing))
-    scores, signal_scores, examples = [], [], [np.zeros((0, 2 + forecaster.FEATURES))]
+    signal_scores: list[float] = []
+    scores, examples = [], [np.zeros((0, 2 + forecaster.FEATURES))]
     for start, end in pairwise(recording.report_rows[-last - 1 :].tolist()):
         fit = person.fit(recording[: start + 1], population)
         eps_w, eps_v = fit.noise_bounds(scale, recording.steps)
@@ -42,13 +43,19 @@ def replay(recording: Recording, population: Population, last: int = 100) -> Rep
         floors, ceilings = np.array(boxes)[reliance[start + 1 : end + 1]].transpose(1, 2, 0, 3)
         drives = recording.inputs[start:end] @ fit.B.T + fit.C
         lows, highs = sl.reach.outer_tube(
-            np.diag(fit.a), lower, upper, drives, eps_w, clip=state_space(n), within=(floors, ceilings)
+            np.diag(fit.a),
+            lower,
+            upper,
+            drives,
+            eps_w,
+            clip=state_space(n),
+            within=(floors, ceilings),
         )
         lower, upper, report = lows[:, -1], highs[:, -1], recording.reports[end]
         scores.append(_least_scale(np.nanmin(np.minimum(report - lower, upper - report), axis=1)))
         examples.append(_examples(recording, fit, start, (lows[_USUAL] + highs[_USUAL]) / 2))
         if population.signal_noise.any():
-            signal_scores.append(_signal_score(recording[: end + 1], fit, start, population))
+            signal_scores += _signal_score(recording[: end + 1], fit, start, population)
     return Replay(np.array(scores), np.array(signal_scores), np.concatenate(examples))
 
 
@@ -64,24 +71,32 @@ def _least_scale(room: Array) -> float:
 def _examples(recording: Recording, fit: person.Fit, start: int, middles: Array) -> Array:
     """Return forecasts from rows after `start`, in the form that `forecaster.train` takes."""
     offsets = np.arange(0, len(middles), math.ceil(len(middles) / _FORECASTS_PER_INTERVAL))
-    rows, (lean, level) = start + 1 + offsets, forecaster.index_of(fit)
+    rows, model = start + 1 + offsets, fit.dynamics()
+    lean = forecaster.leaning(fit, recording[: start + 1])
+    anchors = forecaster.anchors(model, lean, recording[: rows[-1] + 1], start + 1)
     longest = min(forecaster.HORIZONS[-1], len(recording) - start)
     inputs = recording.inputs[np.minimum(rows[:, None] + np.arange(longest), len(recording) - 1)]
-    ahead = fit.dynamics().path(middles[offsets], inputs) @ lean - level
-    habit = forecaster.habit_of(recording.reliance[: start + 1])
-    described = forecaster.features(middles[offsets] @ lean - level, ahead, recording.reliance[rows], habit)
+    guesses = np.array([middles[offsets], anchors[offsets]])
+    described = forecaster.features(model, lean, guesses, recording.reliance[rows], inputs)
     origin, position = np.nonzero(rows[:, None] + forecaster.HORIZONS < len(recording))
     steps = forecaster.HORIZONS[position]
-    return np.column_stack((position, recording.reliance[rows[origin] + steps], described[origin, steps - 1]))
+    return np.column_stack(
+        (position, recording.reliance[rows[origin] + steps], described[origin, steps - 1])
+    )
 
 
-def _signal_score(recording: Recording, fit: person.Fit, start: int, population: Population) -> float:
-    """Return the largest error, in deviations, of the signals on the path to the new report."""
+def _signal_score(
+    recording: Recording, fit: person.Fit, start: int, population: Population
+) -> list[float]:
+    """Return the largest mean error of a signal just before the new report, in deviations."""
     model, noise = fit.dynamics(), population.signal_noise
-    H, offset, bound = signals.personal(model, recording[: start + 1], population.signal_gains, noise)
+    H, offset, jitter = signals.personal(
+        model, recording[: start + 1], population.signal_gains, noise
+    )
     errors = (recording.signals - signals.bridged(model, recording) @ H.T - offset)[start + 1 :]
-    used = np.isfinite(bound)
-    return float(np.nanmax(np.abs(errors[:, used]) / noise[used], initial=0.0))
+    used = np.isfinite(jitter) & ~np.isnan(errors[-signals.NEAR :]).all(axis=0)
+    means = np.nanmean(errors[-signals.NEAR :, used], axis=0)
+    return [float((np.abs(means) / noise[used]).max())] if used.any() else []
 
 
 def quantile(scores: Array, coverage: float) -> float | None:

@@ -9,13 +9,11 @@ import setlib as sl
 from cogstate._checks import Array
 from cogstate._identification import signals
 from cogstate._identification.calibrated import forecaster, holdout, person, population
-from cogstate._model import Calibration, Model, Region, Signals, state_space
+from cogstate._model import Calibration, Model, Region, state_space
 from cogstate._prior import Population, Prior
 from cogstate._recording import Recording
 
 _FOLDS = 4
-# The part of the allowed misses that goes to the signals, where there are any.
-_SIGNALS_SHARE = 0.25
 
 
 def fit_prior(study: Mapping[str, Recording], *, pool: bool = True, reliance: bool = True) -> Prior:
@@ -43,19 +41,37 @@ def fit_prior(study: Mapping[str, Recording], *, pool: bool = True, reliance: bo
     first = people[0]
     for name, one in usable.items():
         if columns_of(one) != columns_of(first):
-            raise ValueError(f"fit_prior: {name} has the columns {columns_of(one)}, not {columns_of(first)}")
+            raise ValueError(
+                f"fit_prior: {name} has the columns {columns_of(one)}, not {columns_of(first)}"
+            )
     replays = []
     for fold in range(min(_FOLDS, len(people))):
         others = [one for index, one in enumerate(people) if index % _FOLDS != fold]
-        unseen = population.learn(others, pool, reliance) if others else population.vague(people, reliance)
+        unseen = (
+            population.learn(others, pool, reliance)
+            if others
+            else population.vague(people, reliance)
+        )
         replays += [holdout.replay(one, unseen) for one in people[fold::_FOLDS]]
     scores, signal_scores, examples = map(np.concatenate, zip(*replays, strict=True))
     everyone = population.learn(people, pool, reliance)
     weights = forecaster.train(examples, everyone.spacing)
-    return Prior(tuple(usable), *columns_of(first), first.period, everyone, scores, signal_scores, weights)
+    return Prior(
+        tuple(usable),
+        *columns_of(first),
+        first.period,
+        first.steps,
+        first.scales,
+        everyone,
+        scores,
+        signal_scores,
+        weights,
+    )
 
 
-def columns_of(source: Recording | Prior) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]:
+def columns_of(
+    source: Recording | Prior,
+) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]:
     return source.state_names, source.input_names, source.signal_names
 
 
@@ -63,13 +79,19 @@ def _check_fits(history: Recording, prior: Prior) -> None:
     for ours, theirs, stem in zip(columns_of(history), columns_of(prior), "xuz", strict=True):
         unnamed = tuple(f"{stem}{i}" for i in range(len(ours)))
         if len(ours) != len(theirs) or (ours != theirs and unnamed not in (ours, theirs)):
-            raise ValueError(f"the prior was fitted to {list(theirs)} but this person has {list(ours)}")
+            raise ValueError(
+                f"the prior was fitted to {list(theirs)} but this person has {list(ours)}"
+            )
     timed = len(history) > 1 and not np.array_equal(history.times, np.arange(len(history)))
     if timed and not math.isclose(history.period, prior.period, rel_tol=0.02):
-        raise ValueError(f"the prior has rows {prior.period:g} s apart but this person's are {history.period:g} s apart")
+        raise ValueError(
+            f"the prior has steps of {prior.period:g} s but this person has {history.period:g} s"
+        )
 
 
-def _scale(history: Recording, crowd: Population, scores: Array, coverage: float) -> tuple[float, list[str]]:
+def _scale(
+    history: Recording, crowd: Population, scores: Array, coverage: float
+) -> tuple[float, list[str]]:
     """Return how many deviations wide the bounds must be, with a note if nothing is promised."""
     scale = holdout.quantile(scores, coverage)
     if scale is None:
@@ -98,35 +120,33 @@ def _regions(fit: person.Fit, history: Recording) -> list[Region]:
     return [Region(low, 0.5 - edge), Region(high, 0.5 + edge)]
 
 
-def identify_calibrated(history: Recording, prior: Prior | None, coverage: float, bias: Array) -> Model:
+def identify_calibrated(
+    history: Recording, prior: Prior | None, coverage: float, bias: Array
+) -> Model:
     if not len(history.report_rows):
         raise ValueError("identification needs a report; there is none")
     if prior is not None:
         _check_fits(history, prior)
     crowd = population.vague([history]) if prior is None else prior.population
     fit, measured, notes = person.fit(history, crowd), None, []
-    for_states = coverage
+    scale, doubts = _scale(history, crowd, np.zeros(0) if prior is None else prior.scores, coverage)
     if history.signals.shape[1]:
-        H, offset, bound = signals.personal(fit.dynamics(), history, crowd.signal_gains, crowd.signal_noise)
-        allowed = _SIGNALS_SHARE * (1 - coverage)
-        width = None if prior is None else holdout.quantile(prior.signal_scores, 1 - allowed)
-        if width:
-            for_states += allowed
-        else:
+        width = None if prior is None else holdout.quantile(prior.signal_scores, coverage)
+        measured = signals.personal(fit.dynamics(), history, crowd.signal_gains, crowd.signal_noise)
+        if width is None:
+            measured = measured._replace(bound=np.full(len(measured.H), np.inf))
             notes.append("the signals are not used: too few other people's reports calibrate them")
-        known = np.isfinite(bound) & bool(width)
-        measured = Signals(H, offset, np.where(known, (width or 0.0) * crowd.signal_noise, np.inf))
-    scale, doubts = _scale(history, crowd, np.zeros(0) if prior is None else prior.scores, for_states)
+        else:
+            measured = signals.widened(measured, width * crowd.signal_noise, history.steps)
     eps_w, eps_v = fit.noise_bounds(np.array(scale), history.steps)
     weights = forecaster.untrained(crowd.spacing) if prior is None else prior.forecaster
-    lean, level = forecaster.index_of(fit)
-    habit = forecaster.habit_of(history.reliance)
+    leaning = forecaster.leaning(fit, history)
     return Model(
         *(np.diag(fit.a), fit.B, fit.C, eps_w, eps_v + bias),
         {value: sl.Box(*fit.feasible_box(np.array(scale), value)) for value in (0, 1)},
         regions=_regions(fit, history),
         signals=measured,
         patience=person.patience(crowd.spacing),
-        calibration=Calibration(prior, coverage, not doubts, bias, lean, level, habit, weights),
+        calibration=Calibration(prior, coverage, not doubts, bias, leaning, weights),
         notes=[*doubts, *notes],
     )

@@ -105,7 +105,9 @@ class Rows:
         return rows[order], values[order], variances[order]
 
     def evidence(self, state: int, switches: bool = False) -> Evidence:
-        return regression.evidence(self.responses, self.population.spacing, *self.known(state, switches))
+        return regression.evidence(
+            self.responses, self.population.spacing, *self.known(state, switches)
+        )
 
     def summary(self, state: int, found: Posterior) -> Array:
         """Return the log of the time constant, the error, the baseline and the gains."""
@@ -117,7 +119,7 @@ class Rows:
         drift = found.weights.sum(axis=0) @ regression.NOISE_LEVELS**2
         moved = 1 - np.exp(-np.exp(-log_time))
         error = np.sqrt(moved**2 * unknown + drift + self.variances[state])
-        return np.r_[log_time, error, mean[:size]]
+        return np.asarray(np.r_[log_time, error, mean[:size]])
 
 
 class _Rule(NamedTuple):
@@ -136,13 +138,16 @@ def _as_driver(rows: Rows, state: int, plain: Posterior) -> _Rule:
     covariance = np.pad(population.covariance[state], (0, 1))
     covariance[-1, -1] = _THRESHOLD_SPREAD**2
     mean = np.r_[population.mean[state], np.nanmean(values)]
-    found = regression.posterior(rows.evidence(state, True), mean, covariance, population.weights[state])
+    found = regression.posterior(
+        rows.evidence(state, True), mean, covariance, population.weights[state]
+    )
     summary, (mean, covariance) = rows.summary(state, found), found.moments()
     threshold, error = mean[-1], summary[1]
     rate = -np.expm1(-np.exp(-summary[0]) / population.spacing)
     pull = rows.regressors @ summary[2:]
 
-    # A crossing is as likely as the state's density there, times its mean speed the right way.
+    # A crossing is as likely as the state's density there, times its mean speed the right way,
+    # and twice that since the side that it comes from is known.
     speeds = (pull[rows.switches - 1] - threshold) * rows.rising / (1.5 * error)
     direction = 1.0 if speeds.sum() >= 0 else -1.0
     z = direction * speeds
@@ -150,10 +155,12 @@ def _as_driver(rows: Rows, state: int, plain: Posterior) -> _Rule:
     # Between crossings the path must stay on the side that reliance shows. Neighbouring rows
     # say nearly the same, so about three count for each spacing.
     free = regression.response(1 - rate, pull)
-    path = free + np.interp(np.arange(len(free)), times, np.nan_to_num(values, nan=threshold) - free[times])
+    path = free + np.interp(
+        np.arange(len(free)), times, np.nan_to_num(values, nan=threshold) - free[times]
+    )
     side = (direction * (path - threshold) * (2 * rows.reliance - 1))[rows.reliance >= 0]
     stays = log_ndtr(side / (0.6 * error) + 1).sum() * min(3 / population.spacing, 1)
-    support = found.log_probability - plain.log_probability + np.log(speed + 1e-5).sum() + stays
+    support = found.log_probability - plain.log_probability + np.log(2 * speed + 1e-5).sum() + stays
     return _Rule(summary, threshold, direction, covariance[-1, -1], float(support))
 
 
@@ -162,7 +169,10 @@ def fit(history: Recording, population: Population) -> Fit:
     priors = zip(population.mean, population.covariance, population.weights, strict=True)
     plain = [regression.posterior(rows.evidence(i), *prior) for i, prior in enumerate(priors)]
     summaries = np.array([rows.summary(i, plain[i]) for i in states])
-    rules = [_as_driver(rows, i, plain[i]) if population.drivers[i] else _Rule(summaries[i]) for i in states]
+    rules = [
+        _as_driver(rows, i, plain[i]) if population.drivers[i] else _Rule(summaries[i])
+        for i in states
+    ]
     as_driver, threshold, direction, variance, support = map(np.array, zip(*rules, strict=True))
 
     # The alternative is that reliance switches at random, at a steady rate.

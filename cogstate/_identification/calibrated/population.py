@@ -48,8 +48,12 @@ def vague(people: Sequence[Recording], reliance: bool = True) -> Population:
     )
 
 
-def _one_state(rows: list[person.Rows], state: int, start: Population) -> tuple[Array, Array, Array]:
-    data = regression.Evidence(*map(np.array, zip(*(one.evidence(state) for one in rows), strict=True)))
+def _one_state(
+    rows: list[person.Rows], state: int, start: Population
+) -> tuple[Array, Array, Array]:
+    data = regression.Evidence(
+        *map(np.array, zip(*(one.evidence(state) for one in rows), strict=True))
+    )
     mean, covariance, weights = start.mean[state], start.covariance[state], start.weights[state]
     doubt = _VAGUE_PEOPLE / (_VAGUE_PEOPLE + len(rows))
     for _ in range(_ROUNDS):
@@ -57,7 +61,9 @@ def _one_state(rows: list[person.Rows], state: int, start: Population) -> tuple[
         mean, covariance = found.moments()
         covariance += doubt * (start.covariance[state] / 4 - covariance)
         shares, moments = found.weights.mean(axis=0), []
-        for grid, share, (_, wide) in zip(_GRID, (shares.sum(axis=1), shares.sum(axis=0)), _VAGUE_GRID, strict=True):
+        for grid, share, (_, wide) in zip(
+            _GRID, (shares.sum(axis=1), shares.sum(axis=0)), _VAGUE_GRID, strict=True
+        ):
             middle = share @ grid
             variance = (1 - doubt) * share @ (grid - middle) ** 2 + doubt * wide**2
             moments.append((middle, max(variance**0.5, _LEAST_LOG_SPREAD)))
@@ -80,7 +86,9 @@ def learn(people: list[Recording], pool: bool, reliance: bool) -> Population:
             drivers = counts / counts.sum()
         population = replace(population, drivers=drivers)
     if len(population.signal_noise):
-        paths = [signals.bridged(fit.dynamics(), one) for fit, one in zip(fits, people, strict=True)]
+        paths = [
+            signals.bridged(fit.dynamics(), one) for fit, one in zip(fits, people, strict=True)
+        ]
         gains, noise = signals.pooled(paths, people)
         population = replace(population, signal_gains=gains, signal_noise=noise)
     return population

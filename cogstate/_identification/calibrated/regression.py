@@ -27,14 +27,16 @@ def response(a: float, drive: Array) -> Array:
 
 
 class Evidence(NamedTuple):
-    """The log-likelihood of parameters t at each grid point: constant + pull . t - t' precision t / 2."""
+    """At each grid point, the log-likelihood of t is constant + pull . t - t' precision t / 2."""
 
     precision: Array
     pull: Array
     constant: Array
 
 
-def evidence(responses: Array, spacing: float, rows: Integers, values: Array, variances: Array) -> Evidence:
+def evidence(
+    responses: Array, spacing: float, rows: Integers, values: Array, variances: Array
+) -> Evidence:
     """Weigh the values at these rows, each measured with a variance.
 
     `responses` holds the response to each regressor, for each time constant. Values that are NaN
@@ -82,4 +84,6 @@ def posterior(data: Evidence, mean: Array, covariance: Array, weights: Array) ->
     logs += np.log(weights)
     top = logs.max(axis=(-2, -1), keepdims=True)
     total = np.exp(logs - top).sum(axis=(-2, -1), keepdims=True)
-    return Posterior(np.exp(logs - top) / total, means, covariances, (top + np.log(total))[..., 0, 0])
+    return Posterior(
+        np.exp(logs - top) / total, means, covariances, (top + np.log(total))[..., 0, 0]
+    )

@@ -1,0 +1,158 @@
+"""How good the estimates are: the paper's tables, both methods, and what each part contributes."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+import cogstate as cs
+from benchmarks import asking
+from benchmarks.problems import Array
+from cogstate._evaluation.tables import (
+    TextTable,
+    estimation_table,
+    figure,
+    forecast_table,
+    true_coverage,
+)
+
+_HEADER = ["Holds all true states %", "Width", "AUC", "Particle AUC", "Same-as-now AUC", "Brier"]
+_POPULATIONS: dict[str, dict[str, Any]] = {
+    "Calm and quick": {"noise": 0.5, "time_constants": (8.0, 30.0)},
+    "Restless and slow": {"noise": 1.3, "time_constants": (30.0, 90.0)},
+    "Breaking the model": {"violations": ("asymmetry", "coupling", "late", "stray")},
+}
+
+
+def _evaluated(
+    study: dict[str, cs.Recording], prior: cs.Prior | None, **options: Any
+) -> cs.Evaluation:
+    options = {
+        "horizons": [30],
+        "method": "conformant" if prior is None else "calibrated",
+    } | options
+    return cs.evaluate(study, train_reports=5, prior=prior, **options)
+
+
+def _scores(evaluation: cs.Evaluation, truth: dict[str, Array]) -> list[str]:
+    study = evaluation.summary["study"]
+    return [
+        figure(true_coverage(evaluation, truth), 1, 100),
+        figure(study["width"], 3),
+        *(figure(study["auc"][name]["30"]["mean"]) for name in ("set", "particle", "persistence")),
+        figure(study["brier"]["set"]["30"]["mean"], 3),
+    ]
+
+
+def _paper_tables(title: str, evaluation: cs.Evaluation) -> Iterator[TextTable]:
+    for table in (estimation_table(evaluation.summary), forecast_table(evaluation.summary)):
+        yield table._replace(title=f"{table.title}: {title}, {evaluation.settings['method']}")
+
+
+def _widths(evaluation: cs.Evaluation, truth: dict[str, Array]) -> list[str]:
+    """Return the mean width of the states that drive reliance, and of the others."""
+    driving, other = [], []
+    for name, one in evaluation.people.items():
+        x, relies = truth[name], one.recording.reliance == 1
+        trusts, safe = x[:, 0] >= x[relies, 0].min(), x[:, 1] <= x[relies, 1].max()
+        drives = np.array([(safe != relies).any(), (trusts != relies).any(), False])
+        widths = (one.upper - one.lower)[one.start + 1 :].mean(axis=0)
+        driving.extend(widths[drives])
+        other.extend(widths[~drives])
+    return [figure(float(np.mean(widths)), 3) for widths in (driving, other)]
+
+
+def _contributions(people: int, others: int) -> TextTable:
+    sensed, truth = cs.simulate(people, 0, signals=True)
+    plain, crowd = cs.simulate(people, 0).recordings, cs.simulate(others, 100).recordings
+    prior = cs.fit_prior(crowd)
+    normal = np.full(len(prior.scores), ndtri((1 + 0.95 ** (1 / 3)) / 2))
+    runs = {
+        "Conformant": (plain, None, 0.95),
+        "Conformant, with signals": (sensed, None, 0.95),
+        "Calibrated": (plain, prior, 0.95),
+        "without the population": (plain, cs.fit_prior(crowd, pool=False), 0.95),
+        "with normal quantiles for calibration": (plain, replace(prior, scores=normal), 0.95),
+        "without reliance": (plain, cs.fit_prior(crowd, reliance=False), 0.95),
+        "with signals": (
+            sensed,
+            cs.fit_prior(cs.simulate(others, 100, signals=True).recordings),
+            0.95,
+        ),
+        "at coverage 0.8": (plain, prior, 0.8),
+    }
+    rows = []
+    for label, (study, given, coverage) in runs.items():
+        evaluation = _evaluated(study, given, coverage=coverage, horizons=[])
+        covered = figure(true_coverage(evaluation, truth), 1, 100)
+        rows.append(
+            [
+                label,
+                covered,
+                figure(evaluation.summary["study"]["width"], 3),
+                *_widths(evaluation, truth),
+            ]
+        )
+    header = ["Method", *_HEADER[:2], "Of driving states", "Of the others"]
+    return TextTable(f"What each part contributes: {people} simulated drivers", header, rows)
+
+
+def _chess_tables(study: dict[str, cs.Recording]) -> Iterator[TextTable]:
+    rows = []
+    for method in ("conformant", "calibrated"):
+        evaluation = cs.evaluate(study, train_until=15, horizons=[1, 3], method=method)
+        yield from _paper_tables("the chess study", evaluation)
+        met = [
+            (np.clip(y := one.recording.reports, one.prior_lower, one.prior_upper) - y)[one.scored]
+            for one in evaluation.people.values()
+        ]
+        scores = evaluation.summary["study"]
+        gaps = np.abs(np.concatenate(met)).max(axis=1)
+        shares = (figure(float(np.mean(gaps <= reach + 1e-12)), 1, 100) for reach in (0.125, 0))
+        forecasts = (
+            figure(scores[kind][name]["1"]["mean"])
+            for kind in ("auc", "brier")
+            for name in ("set", "persistence")
+        )
+        rows.append([method, *shares, figure(scores["width"]), *forecasts])
+    header = ["Method", "Both ratings consistent %", "Both inside %", "Width"]
+    header += ["AUC", "Same-as-now AUC", "Brier", "Same-as-now Brier"]
+    yield TextTable("Both methods on the chess study, forecasting 1 step", header, rows)
+
+
+def run(quick: bool, chess: dict[str, cs.Recording] | None) -> Iterator[TextTable]:
+    """Each prior comes from other simulated drivers of the same population."""
+    people, others = (2, 6) if quick else (20, 30)
+    rows = []
+    for seed, (label, options) in enumerate(
+        ({"Default": {}} | ({} if quick else _POPULATIONS)).items()
+    ):
+        study, truth = cs.simulate(people, seed, **options)
+        prior = cs.fit_prior(cs.simulate(others, 100 + seed, **options).recordings)
+        for given in (None, prior):
+            evaluation = _evaluated(study, given, horizons=[30] if seed else [15, 30, 45, 60])
+            rows.append([label, evaluation.settings["method"], *_scores(evaluation, truth)])
+            if not seed:
+                yield from _paper_tables("a simulated study", evaluation)
+        if not seed:
+            policies = asking.compare(study, truth, prior)
+    title = f"Both methods, forecasting 30 steps: {people} simulated drivers in each study"
+    yield TextTable(title, ["Drivers", "Method", *_HEADER], rows)
+    if not quick:
+        yield _contributions(people // 2, others)
+    rows = [
+        [
+            policy,
+            f"{questions:.1f}",
+            figure(undecided, 1, 100),
+            figure(wrong, 1, 100),
+            figure(width, 3),
+        ]
+        for policy, (questions, undecided, wrong, width) in policies.items()
+    ]
+    header = ["Asking", "Questions each", "Undecided %", "Wrong %", "Width of trust"]
+    yield TextTable(f"Is trust low? {people} simulated drivers", header, rows)
+    if chess is not None:
+        yield from _chess_tables(chess)

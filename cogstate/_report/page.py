@@ -1,0 +1,102 @@
+"""The self-contained report.html."""
+
+import base64
+import io
+import warnings
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from cogstate._evaluation.person import PersonResult
+from cogstate._evaluation.study import Evaluation
+from cogstate._evaluation.tables import TextTable, estimation_table, figure, forecast_table
+from cogstate._evaluation.workers import runner
+from cogstate._report import plots
+from cogstate._report.words import describe
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DPI = 100
+
+
+class Picture(NamedTuple):
+    data: str
+    width: int
+    height: int
+
+
+def _picture(drawing: "Figure") -> Picture:
+    """Encode a figure with a palette, which makes a page of 400 people a third of the size."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # The page shows every name as text too.
+        canvas: Any = FigureCanvasAgg(drawing)
+        pixels, size = canvas.print_to_buffer()
+    file = io.BytesIO()
+    image = Image.frombytes("RGBA", size, pixels).convert("RGB")
+    image.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "PNG")
+    return Picture(base64.b64encode(file.getvalue()).decode(), *size)
+
+
+def _person_picture(result: PersonResult) -> Picture:
+    from matplotlib.figure import Figure
+
+    recording = result.recording
+    n, heights = len(recording.state_names), [0.3 * (1 + len(recording.input_names))]
+    heights = [1.15] * n + heights
+    total = max(sum(heights) + 1.0, 3.4)
+    drawing = Figure(figsize=(11, total), dpi=_DPI)
+    edges = {"left": 0.11, "right": 0.72, "bottom": 0.5 / total, "top": 1 - 0.4 / total}
+    grid = drawing.add_gridspec(n + 1, 1, height_ratios=heights, hspace=0.12, **edges)
+    axes = [plots.plot_state(result, i, drawing.add_subplot(grid[i])) for i in range(n)]
+    for ax in axes:
+        ax.set(xlabel="", xticks=[])
+    plots.plot_inputs(result, drawing.add_subplot(grid[n]))
+    axes[0].legend(
+        loc="lower left",
+        bbox_to_anchor=(-0.1, 1),
+        ncols=6,
+        frameon=False,
+        fontsize=9,
+        columnspacing=1.2,
+    )
+    side = drawing.add_axes((0.79, 0.5 - 1.1 / total, 0.2, 2.2 / total))
+    plots.plot_feasible_sets(result.models[max(result.models)], recording.state_names, side)
+    return _picture(drawing)
+
+
+def render(evaluation: Evaluation, jobs: int, comparison: TextTable | None) -> str:
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+    from matplotlib.figure import Figure
+
+    with runner(min(jobs, max(len(evaluation.people), 1)), None) as run:
+        pictures = dict(run(_person_picture, [(one,) for one in evaluation.people.values()]))
+    overview = Figure(figsize=(4.3, 3.6), dpi=_DPI, layout="constrained")
+    plots.plot_auc(evaluation, overview.add_subplot())
+    summary = evaluation.summary
+    people = [
+        {
+            "name": name,
+            "scores": summary["participants"][name],
+            "picture": pictures[index],
+            "first_rule": describe(one.models[one.start], one.recording.state_names),
+            "last_rule": describe(one.models[max(one.models)], one.recording.state_names),
+        }
+        for index, (name, one) in enumerate(evaluation.people.items())
+    ]
+    templates = Environment(
+        loader=PackageLoader("cogstate._report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+    )
+    return templates.get_template("report.html").render(
+        summary=summary,
+        people=people,
+        estimates=estimation_table(summary),
+        forecasts=forecast_table(summary),
+        comparison=comparison,
+        auc=_picture(overview),
+        figure=figure,
+    )

@@ -1,0 +1,146 @@
+"""The report's plots, on matplotlib axes. Users' names are never read as mathematical text."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import setlib as sl
+from cogstate import _checks
+from cogstate._evaluation.person import PersonResult
+from cogstate._evaluation.study import Evaluation
+from cogstate._evaluation.tables import FORECASTERS
+from cogstate._model import Model
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#777777",
+)
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.gca()
+
+
+def plot_state(result: PersonResult, state: str | int, ax: "Axes | None" = None) -> "Axes":
+    """Draw the envelope of one state over time, with reports, conflicts and retrainings."""
+    ax, recording = _axes(ax), result.recording
+    names, times = recording.state_names, recording.times
+    if state not in names and state not in range(len(names)):
+        raise ValueError(f"plot_state: there is no state {state!r} among {list(names)}")
+    i = names.index(state) if isinstance(state, str) else state
+    early, late = slice(None, result.start + 1), slice(result.start, None)
+    ax.fill_between(
+        times[early],
+        result.lower[early, i],
+        result.upper[early, i],
+        color=GREY,
+        alpha=0.3,
+        linewidth=0,
+        label="training",
+    )
+    # At a report the envelope arrives at the bounds before it, and leaves from those after it.
+    pairs = ((result.prior_lower, result.lower), (result.prior_upper, result.upper))
+    lower, upper = (
+        np.column_stack((before[late, i], after[late, i])).ravel() for before, after in pairs
+    )
+    ax.fill_between(
+        times[late].repeat(2), lower, upper, color=BLUE, alpha=0.4, linewidth=0, label="estimate"
+    )
+    reports, missed = recording.reports[:, i], result.scored & ~result.consistent
+    ax.plot(times[~missed], reports[~missed], "o", color="black", markersize=4, label="report")
+    ax.plot(
+        times[missed], reports[missed], "X", color=RED, markersize=7, label="inconsistent report"
+    )
+    ax.plot(
+        times[result.conflict], np.zeros(result.conflict.sum()), "^", color=RED, label="conflict"
+    )
+    ax.vlines(
+        times[list(result.models)[1:]], 0, 1, PURPLE, "dashed", label="retraining", linewidth=1
+    )
+    ax.set(xlim=(times[0], times[-1]), ylim=(-0.05, 1.05), yticks=[0, 0.5, 1], xlabel="time (s)")
+    ax.set_ylabel(names[i], parse_math=False)
+    return ax
+
+
+def plot_inputs(result: PersonResult, ax: "Axes | None" = None) -> "Axes":
+    """Draw reliance and each input over time, one above the other, each within its own range."""
+    ax, recording = _axes(ax), result.recording
+    series = np.column_stack((recording.reliance, recording.inputs))
+    floor = np.minimum(series.min(axis=0), 0)
+    span = series.max(axis=0) - floor
+    for level, values in enumerate(((series - floor) / np.where(span > 0, span, 1)).T):
+        colour = GREY if level else GREEN
+        ax.fill_between(
+            recording.times, level, level + 0.75 * values, step="post", color=colour, linewidth=0.5
+        )
+    ax.set(
+        xlim=(recording.times[0], recording.times[-1]),
+        ylim=(-0.1, series.shape[1]),
+        xlabel="time (s)",
+    )
+    ax.set_yticks(
+        np.arange(series.shape[1]) + 0.375, ["reliance", *recording.input_names], parse_math=False
+    )
+    return ax
+
+
+def plot_feasible_sets(
+    model: Model, state_names: Sequence[str] | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the states at which each value of reliance can occur, over the two that matter most."""
+    ax, n = _axes(ax), len(model.C)
+    names = _checks.names(state_names, "plot_feasible_sets: state_names", n, "x")
+    boxes = [box for box, _ in model.regions] + [
+        states.bounding_box() for states in model.feasible_sets.values()
+    ]
+    cut = np.sum([1 - box.upper + box.lower for box in boxes], axis=0)
+    dims = sorted(np.argsort(-cut, kind="stable")[:2].tolist())
+    for value, colour, hatch, label in ((0, ORANGE, "//", "manual"), (1, GREEN, "\\\\", "relying")):
+        states = model.feasible_sets[value].project(dims)
+        states = states if n > 1 else sl.cartesian_product(states, sl.Box([0], [1]))
+        sl.plot(states, ax, color=colour, alpha=0.15, hatch=hatch, label=label)
+    ax.set(
+        xlim=(-0.03, 1.03),
+        ylim=(-0.03, 1.03),
+        xticks=[0, 0.5, 1],
+        yticks=[0, 0.5, 1] * (n > 1),
+        aspect="equal",
+    )
+    for axis, i in zip((ax.xaxis, ax.yaxis), dims, strict=False):
+        axis.set_label_text(names[i], parse_math=False)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax
+
+
+def plot_auc(evaluation: Evaluation, ax: "Axes | None" = None) -> "Axes":
+    """Draw each forecast's mean AUC against the horizon."""
+    ax, auc = _axes(ax), evaluation.summary["study"]["auc"]
+    for (method, label), colour, marker in zip(
+        FORECASTERS.items(), (GREY, ORANGE, GREEN, BLUE), "v^so", strict=True
+    ):
+        means = [
+            np.nan if one["mean"] is None else one["mean"] for one in auc.get(method, {}).values()
+        ]
+        ax.plot([*map(int, auc.get(method, {}))], means, marker=marker, color=colour, label=label)
+    ax.axhline(0.5, color="black", linewidth=0.5)
+    ax.set(
+        ylim=(0, 1),
+        xticks=evaluation.settings["horizons"],
+        xlabel="horizon (steps)",
+        ylabel="mean AUC",
+    )
+    ax.legend(loc="lower left", ncols=2, frameon=False)
+    return ax
