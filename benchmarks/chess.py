@@ -22,7 +22,7 @@ def _person(path: Path) -> cs.Recording:
         if len(trials) < 30 or trials.isna().any(axis=None):
             raise ValueError("lines 7 to 36 must hold 30 complete trials")
         # Each trial gets the ratings given just before it: first those after the last practice.
-        ratings = table[["aiconf", "selfconf"]].iloc[np.r_[3, 5:34]].to_numpy(float, copy=True)
+        ratings = table[["aiconf", "selfconf"]].to_numpy(float)[[3, *range(5, 34)]]
         ratings[np.arange(30) % 3 != 0] = np.nan
         return cs.Recording(
             np.column_stack(

@@ -17,9 +17,11 @@ from cogstate._evaluation.tables import (
     forecast_table,
     true_coverage,
 )
+from cogstate._evaluation.workers import runner
 
 _HEADER = ["Holds all true states %", "Width", "AUC", "Particle AUC", "Same-as-now AUC", "Brier"]
 _POPULATIONS: dict[str, dict[str, Any]] = {
+    "Default": {},
     "Calm and quick": {"noise": 0.5, "time_constants": (8.0, 30.0)},
     "Restless and slow": {"noise": 1.3, "time_constants": (30.0, 90.0)},
     "Breaking the model": {"violations": ("asymmetry", "coupling", "late", "stray")},
@@ -64,39 +66,62 @@ def _widths(evaluation: cs.Evaluation, truth: dict[str, Array]) -> list[str]:
     return [figure(float(np.mean(widths)), 3) for widths in (driving, other)]
 
 
-def _contributions(people: int, others: int) -> TextTable:
-    sensed, truth = cs.simulate(people, 0, signals=True)
-    plain, crowd = cs.simulate(people, 0).recordings, cs.simulate(others, 100).recordings
-    prior = cs.fit_prior(crowd)
-    normal = np.full(len(prior.scores), ndtri((1 + 0.95 ** (1 / 3)) / 2))
-    runs = {
-        "Conformant": (plain, None, 0.95),
-        "Conformant, with signals": (sensed, None, 0.95),
-        "Calibrated": (plain, prior, 0.95),
-        "without the population": (plain, cs.fit_prior(crowd, pool=False), 0.95),
-        "with normal quantiles for calibration": (plain, replace(prior, scores=normal), 0.95),
-        "without reliance": (plain, cs.fit_prior(crowd, reliance=False), 0.95),
-        "with signals": (
-            sensed,
-            cs.fit_prior(cs.simulate(others, 100, signals=True).recordings),
-            0.95,
-        ),
-        "at coverage 0.8": (plain, prior, 0.8),
-    }
-    rows = []
-    for label, (study, given, coverage) in runs.items():
-        evaluation = _evaluated(study, given, coverage=coverage, horizons=[])
-        covered = figure(true_coverage(evaluation, truth), 1, 100)
-        rows.append(
-            [
-                label,
-                covered,
-                figure(evaluation.summary["study"]["width"], 3),
-                *_widths(evaluation, truth),
-            ]
-        )
-    header = ["Method", *_HEADER[:2], "Of driving states", "Of the others"]
-    return TextTable(f"What each part contributes: {people} simulated drivers", header, rows)
+_PARTS = (
+    "Conformant",
+    "Conformant, with signals",
+    "Calibrated",
+    "without the population",
+    "with normal quantiles for calibration",
+    "without reliance",
+    "with signals",
+    "at coverage 0.8",
+)
+
+
+def _contribution(part: str, people: int, others: int) -> list[str]:
+    (study, truth), prior = cs.simulate(people, 0, signals="signals" in part), None
+    if not part.startswith("Conformant"):
+        crowd = cs.simulate(others, 100, signals="signals" in part).recordings
+        prior = cs.fit_prior(crowd, pool="population" not in part, reliance="reliance" not in part)
+        if "normal" in part:
+            prior = replace(prior, scores=0 * prior.scores + ndtri((1 + 0.95 ** (1 / 3)) / 2))
+    evaluation = _evaluated(study, prior, coverage=0.8 if "0.8" in part else 0.95, horizons=[])
+    covered = figure(true_coverage(evaluation, truth), 1, 100)
+    return [
+        part,
+        covered,
+        figure(evaluation.summary["study"]["width"], 3),
+        *_widths(evaluation, truth),
+    ]
+
+
+def _both_methods(seed: int, people: int, others: int) -> tuple[list[list[str]], list[TextTable]]:
+    """Return a row for each method on one population, and for the first its other tables."""
+    label, options = list(_POPULATIONS.items())[seed]
+    study, truth = cs.simulate(people, seed, **options)
+    prior = cs.fit_prior(cs.simulate(others, 100 + seed, **options).recordings)
+    both = [
+        _evaluated(study, given, horizons=[30] if seed else [15, 30, 45, 60])
+        for given in (None, prior)
+    ]
+    rows = [[label, one.settings["method"], *_scores(one, truth)] for one in both]
+    if seed:
+        return rows, []
+    policies = [
+        [
+            policy,
+            f"{questions:.1f}",
+            figure(undecided, 1, 100),
+            figure(wrong, 1, 100),
+            figure(width, 3),
+        ]
+        for policy, (questions, undecided, wrong, width) in asking.compare(
+            study, truth, prior
+        ).items()
+    ]
+    header = ["Asking", "Questions each", "Undecided %", "Wrong %", "Width of trust"]
+    tables = [table for one in both for table in _paper_tables("a simulated study", one)]
+    return rows, [*tables, TextTable(f"Is trust low? {people} simulated drivers", header, policies)]
 
 
 def _chess_tables(study: dict[str, cs.Recording]) -> Iterator[TextTable]:
@@ -125,34 +150,26 @@ def _chess_tables(study: dict[str, cs.Recording]) -> Iterator[TextTable]:
 def run(quick: bool, chess: dict[str, cs.Recording] | None) -> Iterator[TextTable]:
     """Each prior comes from other simulated drivers of the same population."""
     people, others = (2, 6) if quick else (20, 30)
-    rows = []
-    for seed, (label, options) in enumerate(
-        ({"Default": {}} | ({} if quick else _POPULATIONS)).items()
-    ):
-        study, truth = cs.simulate(people, seed, **options)
-        prior = cs.fit_prior(cs.simulate(others, 100 + seed, **options).recordings)
-        for given in (None, prior):
-            evaluation = _evaluated(study, given, horizons=[30] if seed else [15, 30, 45, 60])
-            rows.append([label, evaluation.settings["method"], *_scores(evaluation, truth)])
-            if not seed:
-                yield from _paper_tables("a simulated study", evaluation)
-        if not seed:
-            policies = asking.compare(study, truth, prior)
+    with runner(1 if quick else 2, None) as work:
+        found = dict(
+            work(
+                _both_methods,
+                [(seed, people, others) for seed in range(1 if quick else len(_POPULATIONS))],
+            )
+        )
+        parts = dict(
+            work(_contribution, [] if quick else [(part, people // 2, others) for part in _PARTS])
+        )
+    yield from found[0][1]
     title = f"Both methods, forecasting 30 steps: {people} simulated drivers in each study"
-    yield TextTable(title, ["Drivers", "Method", *_HEADER], rows)
-    if not quick:
-        yield _contributions(people // 2, others)
-    rows = [
-        [
-            policy,
-            f"{questions:.1f}",
-            figure(undecided, 1, 100),
-            figure(wrong, 1, 100),
-            figure(width, 3),
-        ]
-        for policy, (questions, undecided, wrong, width) in policies.items()
-    ]
-    header = ["Asking", "Questions each", "Undecided %", "Wrong %", "Width of trust"]
-    yield TextTable(f"Is trust low? {people} simulated drivers", header, rows)
+    yield TextTable(
+        title,
+        ["Drivers", "Method", *_HEADER],
+        [row for seed in sorted(found) for row in found[seed][0]],
+    )
+    if parts:
+        header = ["Method", *_HEADER[:2], "Of driving states", "Of the others"]
+        title = f"What each part contributes: {people // 2} simulated drivers"
+        yield TextTable(title, header, [parts[index] for index in sorted(parts)])
     if chess is not None:
         yield from _chess_tables(chess)

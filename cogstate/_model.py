@@ -122,10 +122,10 @@ class Model:
         for value, states in (feasible_sets or {}).items():
             if value not in (0, 1):
                 raise ValueError(f"Model: feasible_sets has the key {value!r}, not 0 or 1")
-            self.feasible_sets[value] = self.check_set(states, f"Model: feasible_sets[{value}]")
+            self.feasible_sets[value] = self._check_set(states, f"Model: feasible_sets[{value}]")
         self.regions = tuple(Region(*region) for region in regions)
         for index, region in enumerate(self.regions):
-            self.check_set(region.box, f"Model: regions[{index}]")
+            self._check_set(region.box, f"Model: regions[{index}]")
             if not isinstance(region.box, sl.Box) or not 0 <= region.probability <= 1:
                 raise ValueError(f"Model: regions[{index}] needs a Box and a probability in [0, 1]")
         chosen = range(n) if subspace is None else subspace
@@ -147,35 +147,35 @@ class Model:
         """The method by which the model is identified again: "conformant" or "calibrated"."""
         return "conformant" if self.calibration is None else "calibrated"
 
-    def check_set(self, states: object, name: str) -> sl.HybridZonotope:
+    def _check_set(self, states: object, name: str) -> sl.HybridZonotope:
         """Return the argument if it is a set over this model's states, and raise otherwise."""
         if not isinstance(states, sl.HybridZonotope) or states.dim != len(self.C):
             raise ValueError(f"{name} must be a setlib set of dimension {len(self.C)}: {states!r}")
         return states
 
-    def drive(self, inputs: Array) -> Array:
+    def _drive(self, inputs: Array) -> Array:
         """Return B u + C for one row of inputs, or for each of several."""
         return inputs @ self.B.T + self.C
 
-    def advance(self, states: sl.HybridZonotope, inputs: Array) -> sl.HybridZonotope:
+    def _advance(self, states: sl.HybridZonotope, inputs: Array) -> sl.HybridZonotope:
         """Return the states one step later: exactly for boxes under a diagonal A, else outer."""
-        return self.moved(states, inputs).clip(self.space, outer=True)
+        return self._moved(states, inputs).clip(self.space, outer=True)
 
-    def moved(self, states: sl.HybridZonotope, inputs: Array) -> sl.HybridZonotope:
+    def _moved(self, states: sl.HybridZonotope, inputs: Array) -> sl.HybridZonotope:
         """Return the states one step later, before they are clamped."""
-        return states.affine_map(self.A, self.drive(inputs)) + self.noise
+        return states.affine_map(self.A, self._drive(inputs)) + self.noise
 
-    def tube(self, lower: Array, upper: Array, inputs: Array) -> tuple[Array, Array]:
+    def _tube(self, lower: Array, upper: Array, inputs: Array) -> tuple[Array, Array]:
         """Return bounds on the states after each row of inputs; leading axes are a batch."""
         return sl.reach.outer_tube(
-            self.A, lower, upper, self.drive(inputs), self.eps_w, clip=self.space
+            self.A, lower, upper, self._drive(inputs), self.eps_w, clip=self.space
         )
 
-    def path(self, start: Array, inputs: Array) -> Array:
+    def _path(self, start: Array, inputs: Array) -> Array:
         """Return the state after each row of inputs when there is no noise."""
-        return sl.reach.outer_tube(self.A, start, start, self.drive(inputs), clip=self.space)[0]
+        return sl.reach.outer_tube(self.A, start, start, self._drive(inputs), clip=self.space)[0]
 
-    def report_set(self, report: Array) -> sl.Box:
+    def _report_set(self, report: Array) -> sl.Box:
         """Return the states that agree with a report; NaN leaves a state free."""
         return sl.Box(np.fmax(report - self.eps_v, 0.0), np.fmin(report + self.eps_v, 1.0))
 

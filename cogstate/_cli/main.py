@@ -1,5 +1,6 @@
 """The `cogstate` command."""
 
+import io
 import os
 import signal
 import sys
@@ -210,6 +211,9 @@ def stream(
 def main() -> None:
     # Ending by an exception lets half-written files be removed.
     signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
+    for output in (sys.stdout, sys.stderr):
+        if isinstance(output, io.TextIOWrapper):
+            output.reconfigure(errors="replace")
     try:
         app()
     except (ValueError, sl.SolverError) as error:

@@ -26,7 +26,7 @@ def _sets(estimator: Estimator, inputs: Array) -> Iterator[sl.HybridZonotope]:
     states = estimator.estimate.set
     yield states
     for row in inputs:
-        states = estimator.model.advance(states, row)
+        states = estimator.model._advance(states, row)
         yield states
 
 
@@ -53,7 +53,7 @@ def will_enter(
     ['surely not', 'possibly', 'surely']
     """
     model = estimator.model
-    model.check_set(region, "will_enter: the region")
+    model._check_set(region, "will_enter: the region")
     inputs = estimator._driving_inputs(future_inputs, "will_enter")[:-1]
     verdicts = {_inside(states, region, model.space) for states in _sets(estimator, inputs)}
     return (
@@ -77,7 +77,7 @@ def will_stay(
     ['surely', 'surely not']
     """
     model = estimator.model
-    model.check_set(target, "will_stay: the target")
+    model._check_set(target, "will_stay: the target")
     found: list[Verdict] = []
     for candidate in candidates:
         _, *sets = _sets(estimator, estimator._driving_inputs(candidate, "will_stay"))
@@ -113,11 +113,11 @@ def next_question(
     model, estimate = estimator.model, estimator.estimate
     allowed = _checks.for_each(width, "next_question: width", len(model.C))
     inputs = estimator._driving_inputs(future_inputs, "next_question")[:-1]
-    lows, highs = model.tube(estimate.lower, estimate.upper, inputs)
+    lows, highs = model._tube(estimate.lower, estimate.upper, inputs)
     lower, upper = np.vstack((estimate.lower, lows)), np.vstack((estimate.upper, highs))
     due = upper - lower > allowed
     if region is not None:
-        box = model.check_set(region, "next_question: the region").bounding_box()
+        box = model._check_set(region, "next_question: the region").bounding_box()
         due &= (lower < box.lower) | (upper > box.upper)
         due &= ((upper >= box.lower) & (lower <= box.upper)).all(axis=1, keepdims=True)
     rows = np.flatnonzero(due.any(axis=1))

@@ -97,6 +97,9 @@ class Estimator:
     Box([0.5], [0.6000000000000001])
     """
 
+    model: Model
+    _anchor: Array
+
     def __init__(
         self, model: Model, history: Recording, retrain: bool = True, *, window: int = 10
     ) -> None:
@@ -113,7 +116,7 @@ class Estimator:
             raise ValueError("Estimator: the last row of the history must have a report")
         if sizes[2] != p:
             history = history.replace(signals=np.full((len(history), p), np.nan), signal_names=None)
-        box = model.report_set(report)
+        box = model._report_set(report)
         if np.isnan(report).any():
             _, lower, upper = trajectories(model, history)
             carried = sl.Box(lower[-1], upper[-1])
@@ -226,8 +229,7 @@ class Estimator:
         )
 
     def _adopt(self, model: Model, history: Recording) -> None:
-        self.model: Model = model
-        self._anchor: Array = np.zeros(len(model.C))
+        self.model, self._anchor = model, np.zeros(len(model.C))
         if rule := model.calibration:
             self._anchor = forecaster.anchors(model, rule.leaning, history, len(history) - 1)[0]
 
@@ -274,7 +276,7 @@ class Estimator:
                 self._adopt(model, history)
                 self.training_seconds.append(perf_counter() - began)
 
-        box, cell = states.bounding_box(), self.model.report_set(report)
+        box, cell = states.bounding_box(), self.model._report_set(report)
         contradicted = (cell.lower > box.upper) | (cell.upper < box.lower)
         reset = reported if calibrated or retrained or not consistent else contradicted
         updated = updates.spliced(states, cell, reset) & cell

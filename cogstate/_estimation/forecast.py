@@ -52,7 +52,7 @@ def forecast(model: Model, start: Outlook, inputs: Array) -> Array:
     """Return P(reliance) after each row of inputs."""
     rule = model.calibration
     if rule is None:
-        return box_probability(model, *model.tube(start.lower, start.upper, inputs))
+        return box_probability(model, *model._tube(start.lower, start.upper, inputs))
     guesses = np.array([(start.lower + start.upper) / 2, start.anchor])
     described = forecaster.features(model, rule.leaning, guesses, start.reliance, inputs)
     return forecaster.probabilities(rule.forecaster, described)

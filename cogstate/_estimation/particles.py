@@ -30,7 +30,7 @@ class ParticleFilter:
 
     def step(self, previous_inputs: Array, reliance: int, report: Array) -> None:
         noise = self.model.eps_w[:, None] * self._rng.standard_normal(self._particles.shape)
-        moved = self.model.A @ self._particles + self.model.drive(previous_inputs)[:, None]
+        moved = self.model.A @ self._particles + self.model._drive(previous_inputs)[:, None]
         self._particles = np.clip(moved + noise, 0.0, 1.0)
         chance = point_probability(self.model, self._particles.T)
         self._reweigh(chance if reliance else 1 - chance)
@@ -80,7 +80,7 @@ class ParticleFilter:
         A, moving = model.A[np.ix_(used, used)], states[used]
         pushes = self._forecast_noise[: len(inputs), used]
         pushes *= model.eps_w[used, None]
-        pushes += model.drive(inputs)[:, used, None]
+        pushes += model._drive(inputs)[:, used, None]
         found = []
         for ahead, push in enumerate(pushes, 1):
             push += A.dot(moving)

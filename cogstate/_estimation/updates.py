@@ -12,7 +12,7 @@ def predict(model: Model, states: sl.HybridZonotope, inputs: Array) -> tuple[sl.
 
     Keeping only these ranges is what holds the estimate to a fixed size.
     """
-    moved, H = model.moved(states, inputs), model.signals.H
+    moved, H = model._moved(states, inputs), model.signals.H
     if not len(H) or isinstance(moved, sl.Box):
         # Clamping is monotone in each state, so it commutes with taking the bounding box.
         return moved.bounding_box().clip(model.space).bounding_box(), None

@@ -68,6 +68,6 @@ class Window:
     def _present(self, observation: _Observation, age: int, model: Model) -> sl.HybridZonotope:
         states = observation.states or model.feasible_sets[observation.reliance]
         for behind in range(age - observation.age, 0, -1):
-            states = model.advance(states, self._inputs[-behind])
+            states = model._advance(states, self._inputs[-behind])
         observation.states, observation.age = states, age
         return states

@@ -125,6 +125,8 @@ def _forecasts(
     """Return each method's forecasts over the test rows, and the particle filter's collapses."""
     rows = len(test)
     horizons = [horizon for horizon in settings.horizons if horizon < rows]
+    if not settings.horizons:
+        return {}, 0
     longest = max(horizons, default=1)
     # Tables are indexed by the row that a forecast is made at, then by its horizon.
     made = {name: np.zeros((rows, len(horizons))) for name in ("set", "particle")}
@@ -148,7 +150,7 @@ def _forecasts(
         made["particle"][k, : len(found)] = found
 
     open_loop = point_probability(
-        models[0], np.vstack((origin, models[0].path(origin, test.inputs[:-1])))
+        models[0], np.vstack((origin, models[0]._path(origin, test.inputs[:-1])))
     )
     result = {}
     for column, horizon in enumerate(settings.horizons):

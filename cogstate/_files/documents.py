@@ -180,7 +180,7 @@ def _prior(given: dict[str, Any]) -> Prior:
 
 def _estimator(given: dict[str, Any]) -> Estimator:
     model, history, saved = _model(given["model"]), Recording(**given["history"]), given["estimate"]
-    states = model.check_set(sl.from_dict(saved["set"], "estimate"), "the estimate")
+    states = model._check_set(sl.from_dict(saved["set"], "estimate"), "the estimate")
     ends = {
         key: _checks.array(saved[key], key, (states.dim,))
         for key in ("lower", "upper", "prior_lower", "prior_upper")

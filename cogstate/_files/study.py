@@ -164,7 +164,7 @@ def _read(
         raise StudyError(f"{table.source}: there is a header but no row below it; add the data")
     if isinstance(source, Path) and who not in table.columns:
         table.columns[who] = [source.stem] * len(table.rows)
-        table.notes.append(f"there is no column {who!r}, so the file was read as one person")
+        table.one_person = True
     if "" in table.columns[who]:
         problem = "the participant is missing; write it in every row"
         raise table.error(table.columns[who].index(""), who, problem)

@@ -35,6 +35,7 @@ class Table:
     columns: dict[str, list[str]]
     rows: list[int]
     delimiter: str = ""
+    one_person: bool = False
     notes: list[str] = field(default_factory=list)
 
     def error(self, index: int, column: str, problem: str) -> StudyError:
@@ -106,20 +107,25 @@ def _decode(data: bytes, source: str, encoding: str | None) -> tuple[str, list[s
     known = next((name for mark, name in marks.items() if data.startswith(mark)), encoding)
     if known is None and b"\0" in data[:64]:
         known = "utf-16-le" if data[1:64:2].count(0) > data[:64:2].count(0) else "utf-16-be"
-    for attempt in [known] if known else ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(attempt)
-        except LookupError:
-            raise StudyError(f"{source}: there is no encoding called {attempt!r}") from None
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            guess = "a file was read as Windows-1252; if names look wrong, use --encoding"
-            return text, [guess] if attempt != (known or "utf-8") else []
-    raise StudyError(
-        f"{source}: it is not text in a known encoding; save it as UTF-8 CSV or as xlsx, "
-        "or name its encoding with --encoding"
-    )
+    remedy = "save it as UTF-8 CSV or as xlsx, or name its encoding with --encoding"
+    try:
+        text, notes = data.decode(known or "utf-8"), []
+    except LookupError:
+        raise StudyError(f"{source}: there is no encoding called {known!r}") from None
+    except UnicodeDecodeError as error:
+        # Western text has its accents one or two at a time, and they never make valid UTF-8.
+        foreign = re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data)
+        if known or foreign or not data.decode("utf-8", "ignore").isascii():
+            row = data.count(b"\n", 0, error.start) + 1
+            raise StudyError(
+                f"{source}, row {row}: it is not text in a known encoding; {remedy}"
+            ) from None
+        text = data.decode("cp1252")
+        notes = ["a file was read as Windows-1252; if names look wrong, use --encoding"]
+    if "\0" in text:
+        row = text.count("\n", 0, text.index("\0")) + 1
+        raise StudyError(f"{source}, row {row}: it is not text, but holds a zero byte; {remedy}")
+    return text, notes
 
 
 def _split(text: str, delimiter: str, source: str, strict: bool) -> Iterator[Row]:

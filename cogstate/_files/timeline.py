@@ -66,6 +66,8 @@ class Events:
         if clash.any():
             earlier, later = events[clash.argmax() :][:2]
             problem = f"{self.name} has another value {when} in {self.place(earlier)}; {remedy}"
+            if self.tables[self.origins[later, 0]].one_person:
+                problem += ", or name the column of people with --participant-column"
             raise self.error(later, column, problem)
 
 
@@ -77,6 +79,9 @@ def _start_clock(events: Events, column: str, notes: list[str]) -> float | None:
         problem = f"this is {this} but {events.place(0)} has {first}; use one form for a person"
         raise events.error(odd[0], column, problem)
     if events.kinds[0] == cells.SECONDS:
+        if 30_000 < events.times[0] < 80_000 and 0 < np.ptp(events.times) < 0.5:
+            problem = "this looks like a spreadsheet's count of days; format the column as a date"
+            raise events.error(0, column, problem)
         return None
     ordered = np.sort(events.times)
     gaps = np.diff(ordered, prepend=ordered[0])

@@ -9,8 +9,9 @@ from cogstate._identification.tree import trajectories
 from cogstate._model import Model, Signals
 from cogstate._recording import Recording
 
-# How far a person's gains are expected to be from the pooled ones, as a share of their size.
-_PERSONAL = 0.2
+# How far a person's gains are expected to be from the pooled ones, as shares of their size: all
+# together, as with a livelier pupil, and each by itself.
+_COMMON, _SEPARATE = 0.2, 0.07
 # Only this many rows up to a report are near enough to it to show a signal's own error.
 NEAR = 4
 _LEAST_REPORTS = 3
@@ -30,53 +31,60 @@ def bridged(model: Model, history: Recording) -> Array:
     return np.asarray(np.clip(path, 0.0, 1.0))
 
 
-def samples(path: Array, signal: Array) -> tuple[Array, Array]:
-    known = ~np.isnan(signal) & ~np.isnan(path).any(axis=1)
-    return path[known], signal[known]
+def _samples(path: Array, signal: Array) -> Array:
+    """Return rows of the states and then the signal, where all are known."""
+    table = np.column_stack((path, signal))
+    return table[~np.isnan(table).any(axis=1)]
 
 
-def regress(path: Array, history: Recording, gains: Array, spread: Array, noise: Array) -> Signals:
-    """Shrink each signal's gains toward given ones; the bound is the largest residual."""
-    H, offset, bound = gains.copy(), np.zeros(len(gains)), np.full(len(gains), np.inf)
-    for j, signal in enumerate(history.signals.T):
-        x, z = samples(path, signal)
-        if not len(z) or not noise[j] or not spread[j]:
-            continue
-        # The path's error persists from one report to the next, so rows are not independent.
-        ridge = (noise[j] / spread[j]) ** 2 * max(len(z) / len(history.report_rows), 1)
-        centred = x - x.mean(axis=0)
-        H[j] += np.linalg.solve(
-            centred.T @ centred + ridge * np.eye(x.shape[1]), centred.T @ (z - x @ H[j])
-        )
-        offset[j] = np.mean(z - x @ H[j])
-        bound[j] = np.abs(z - x @ H[j] - offset[j]).max()
-    return Signals(H, offset, bound)
+def _at_reports(path: Array, history: Recording, j: int) -> Array:
+    """Return one sample of signal j for each report: the mean of the rows just before it."""
+    windows = (slice(max(row + 1 - NEAR, 0), row + 1) for row in history.report_rows)
+    tables = (_samples(path[rows], history.signals[rows, j]) for rows in windows)
+    return np.reshape(
+        [table.mean(axis=0) for table in tables if len(table)], (-1, path.shape[1] + 1)
+    )
 
 
-def conformant(model: Model, history: Recording) -> Signals | None:
+def _regress(table: Array, gains: Array, penalty: Array) -> tuple[Array, float]:
+    """Return the gains, shrunk toward given ones, and the offset."""
+    x, z = table[:, :-1], table[:, -1]
+    centred = x - x.mean(axis=0)
+    gains = gains + np.linalg.solve(centred.T @ centred + penalty, centred.T @ (z - x @ gains))
+    return gains, float(np.mean(z - x @ gains))
+
+
+def _unused(history: Recording) -> Signals:
+    p = history.signals.shape[1]
+    return Signals(np.zeros((p, history.reports.shape[1])), np.zeros(p), np.full(p, np.inf))
+
+
+def conformant(model: Model, history: Recording) -> Signals:
     """Return the least bounds that hold every sample anywhere within eps_v of the path."""
-    if not history.signals.shape[1]:
-        return None
-    path = bridged(model, history)
-    varies = np.array(
-        [np.std(z) if len(z) else 0.0 for _, z in (samples(path, s) for s in history.signals.T)]
-    )
-    # A faint ridge only decides between states that moved together.
-    H, offset, bound = regress(
-        path, history, np.zeros((len(varies), len(model.C))), 50 * varies, varies
-    )
-    return Signals(H, offset, bound + np.abs(H) @ model.eps_v)
+    H, offset, bound = fitted = _unused(history)
+    path = bridged(model, history) if len(H) else H
+    for j, signal in enumerate(history.signals.T):
+        table = _samples(path, signal)
+        if len(table) > NEAR and np.ptp(table[:, -1]):
+            # A faint ridge only decides between states that moved together.
+            H[j], offset[j] = _regress(table, H[j], 1e-4 * len(table) * np.eye(len(model.C)))
+            residuals = table[:, -1] - table[:, :-1] @ H[j] - offset[j]
+            bound[j] = np.abs(residuals).max() + np.abs(H[j]) @ model.eps_v
+    return fitted
 
 
 def personal(model: Model, history: Recording, gains: Array, noise: Array) -> Signals:
     """Fit the signals near pooled gains. The bound covers only their jitter from row to row."""
-    spread = _PERSONAL * np.linalg.norm(gains, axis=1)
-    H, offset, bound = regress(bridged(model, history), history, gains, spread, noise)
-    for j in np.flatnonzero(np.isfinite(bound)):
-        jumps = np.abs(np.diff(history.signals[~np.isnan(history.signals[:, j]), j]))
-        ready = len(history.report_rows) >= _LEAST_REPORTS and len(jumps) >= NEAR
-        bound[j] = np.quantile(jumps, 0.995) / 2 if ready else np.inf
-    return Signals(H, offset, bound)
+    H, offset, bound = fitted = _unused(history)
+    path = bridged(model, history)
+    for j, (signal, pooled) in enumerate(zip(history.signals.T, gains, strict=True)):
+        table = _at_reports(path, history, j)
+        if len(table) >= _LEAST_REPORTS and noise[j] and pooled.any():
+            separate = _SEPARATE**2 * (pooled @ pooled) * np.eye(len(pooled))
+            covariance = _COMMON**2 * np.outer(pooled, pooled) + separate
+            H[j], offset[j] = _regress(table, pooled, noise[j] ** 2 * np.linalg.inv(covariance))
+            bound[j] = np.quantile(np.abs(np.diff(signal[~np.isnan(signal)])), 0.995) / 2
+    return fitted
 
 
 def widened(fitted: Signals, errors: Array, steps: Array) -> Signals:
@@ -92,12 +100,8 @@ def pooled(paths: list[Array], people: list[Recording]) -> tuple[Array, Array]:
     n, p = people[0].reports.shape[1], people[0].signals.shape[1]
     gains, noise = np.zeros((p, n)), np.zeros(p)
     for j in range(p):
-        tables = []
-        for path, one in zip(paths, people, strict=True):
-            near = np.isin(np.arange(len(one)), one.report_rows[:, None] - np.arange(NEAR))
-            table = np.column_stack(samples(path[near], one.signals[near, j]))
-            if len(table) > NEAR:
-                tables.append(table - table.mean(axis=0))
+        tables = [_at_reports(path, one, j) for path, one in zip(paths, people, strict=True)]
+        tables = [table - table.mean(axis=0) for table in tables if len(table) >= _LEAST_REPORTS]
         if tables:
             table = np.concatenate(tables)
             gains[j] = np.linalg.lstsq(table[:, :-1], table[:, -1], rcond=1e-3)[0]

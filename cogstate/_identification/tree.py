@@ -16,17 +16,19 @@ def trajectories(model: Model, history: Recording) -> tuple[Array, Array, Array]
     Each is the prediction from the last report before that row. Until a state's first report
     its tube starts as all of [0, 1].
     """
-    first = model.report_set(history.reports[0])
+    first = model._report_set(history.reports[0])
     point, lower, upper = (np.empty(history.reports.shape) for _ in range(3))
     point[0] = np.where(np.isnan(history.reports[0]), 0.5, history.reports[0])
     lower[0], upper[0] = first.lower, first.upper
     for start, end in pairwise(np.unique(np.r_[0, history.report_rows, len(history) - 1])):
         report, rows = history.reports[start], slice(start + 1, end + 1)
-        cell, missing = model.report_set(report), np.isnan(report)
+        cell, missing = model._report_set(report), np.isnan(report)
         low = np.where(missing, lower[start], cell.lower)
         high = np.where(missing, upper[start], cell.upper)
-        lower[rows], upper[rows] = model.tube(low, high, history.inputs[start:end])
-        point[rows] = model.path(np.where(missing, point[start], report), history.inputs[start:end])
+        lower[rows], upper[rows] = model._tube(low, high, history.inputs[start:end])
+        point[rows] = model._path(
+            np.where(missing, point[start], report), history.inputs[start:end]
+        )
     return point, lower, upper
 
 

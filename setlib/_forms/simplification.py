@@ -101,7 +101,7 @@ def _eliminated(X: Matrices) -> Matrices:
         norms = np.abs(table[n:]).sum(axis=1)
         weight = np.abs(table[n:, column]) / np.where(norms > 0, norms, np.inf) * rows[n:]
         # With half of a row's weight, the row alone keeps the factor within its bounds.
-        if weight.max() < (1e-6 if loose[column] else 0.5):
+        if weight.max() < (1e-3 if loose[column] else 0.5):
             continue
         pivot = n + int(weight.argmax())
         change = np.outer(table[:, column] / table[pivot, column], table[pivot])

@@ -133,12 +133,12 @@ class ConstrainedZonotope(HybridZonotope):
 
     @property
     def G(self) -> Array:
-        """The generators, one a column."""
+        """The generators of a convex set, one a column."""
         return self.Gc
 
     @property
     def A(self) -> Array:
-        """The constraint matrix, dense."""
+        """The constraint matrix of a convex set, dense."""
         return self.Ac
 
 
@@ -176,12 +176,12 @@ class Box(Zonotope):
 
     @property
     def lower(self) -> Array:
-        """The least value of each coordinate."""
+        """The least value of each coordinate of a box."""
         return read_only(outer_box(self._stored[0]).lower)
 
     @property
     def upper(self) -> Array:
-        """The greatest value of each coordinate."""
+        """The greatest value of each coordinate of a box."""
         return read_only(outer_box(self._stored[0]).upper)
 
     def __repr__(self) -> str:

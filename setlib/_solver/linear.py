@@ -17,6 +17,7 @@ ROUNDING_GAP = 2.0**-42
 
 # Magnifying the remaining error by this puts the solver's tolerance near the rounding level.
 _ZOOM = 2.0**16
+_LAST_RESORT = 2e-9
 _DENSE_ENTRIES = 40_000
 
 
@@ -158,12 +159,15 @@ class LinearProgram:
         """Solve for the magnified remaining error (iterative refinement)."""
         width = np.zeros(len(self.b))
         loose = 2 * (self.slack + self._rounding)
+        candidates = [found]
         for attempt in range(6):
             start = found.point
             # With equalities, subtracting multiples of rows from the cost changes nothing.
             shifted = attempt > 0 and not width.any() and not self._is_tight(cost, found)
             base, gain = (found.multipliers, _ZOOM) if shifted else (0 * width, 1.0)
             miss = self.b - self._A @ start
+            if attempt > 1:
+                model.forget_basis()  # An old factorisation can be what holds the error.
             model.set_cost(gain * (cost - self._transposed @ base))
             model.set_rows(_ZOOM * (miss - width), _ZOOM * (miss + width))
             model.set_bounds(_ZOOM * (self.lower - start), _ZOOM * (self.upper - start))
@@ -173,16 +177,22 @@ class LinearProgram:
                 y = base + y / gain
                 found = self._bounded(cost, start + step / _ZOOM, y)
                 found = found._replace(bound=found.bound + float(np.abs(y) @ width))
-                fits = self._misses_by_less(found.point, width + self._exact)
-                if fits and self._is_tight(cost, found):
+                if self._misses_by_less(found.point, width + self._exact) and self._is_tight(
+                    cost, found
+                ):
                     return found
+                candidates.append(found)
             elif status is Status.INFEASIBLE and self._refutes(model.ray()):
                 return None
-            else:
-                if status is Status.INFEASIBLE or attempt > 1:
-                    width = loose
-                model.forget_basis()
-        # HiGHS ignores entries below 1e-12 of their row, which can hold the error at that level.
-        if self._misses_by_less(found.point, loose + 1e-11) and self._is_tight(cost, found, 1e-10):
-            return found
-        raise SolverError("the constraints are too ill-conditioned to decide", upper=found.bound)
+            elif status is Status.INFEASIBLE or attempt > 1:
+                width = loose
+        # Nearly parallel rows, and entries that HiGHS ignores, can hold the error above rounding.
+        usable = [
+            one
+            for one in candidates
+            if self._misses_by_less(one.point, loose + _LAST_RESORT)
+            and self._is_tight(cost, one, _LAST_RESORT)
+        ]
+        if not usable:
+            raise SolverError("the constraints are too ill-conditioned to decide")
+        return min(usable, key=lambda one: one.bound)

@@ -186,3 +186,13 @@ def test_sums_of_unions_grow_linearly_past_the_cap():
         widths.append(X.Gc.shape[1] + X.Gb.shape[1])
     assert max(np.diff(widths[10:])) <= 6
     assert X.support([1]) == pytest.approx(sum(1.3**k + 0.01 for k in range(40)))
+
+
+def test_nearly_parallel_cuts_through_a_member_keep_it():
+    for rng in map(np.random.default_rng, range(40)):
+        X, x = random_set(rng, 3)
+        H = rng.normal(size=3) * rng.choice([-1, 1], (5, 1))
+        H += 10.0 ** rng.uniform(-12, -2, (5, 1)) * rng.normal(size=(5, 3))
+        sliver = X.intersect_halfspaces(H, H @ x + rng.choice([0, 1e-9, 1e-3], 5))
+        assert x in sliver
+        assert (sliver.support(np.eye(3)) >= x - 1e-12).all()

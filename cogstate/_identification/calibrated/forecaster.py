@@ -24,7 +24,7 @@ def leaning(fit: Fit, history: Recording) -> Leaning:
 
 
 def next_anchor(model: Model, lean: Leaning, anchor: Array, inputs: Array, switched: bool) -> Array:
-    return lean.threshold if switched else model.A @ anchor + model.drive(inputs)
+    return lean.threshold if switched else model.A @ anchor + model._drive(inputs)
 
 
 def anchors(model: Model, lean: Leaning, recording: Recording, first: int) -> Array:
@@ -42,7 +42,7 @@ def features(
     """Describe the forecast after each row of inputs; `guesses` is (middle, anchor)."""
     now, ahead = (
         np.arcsinh((states - lean.threshold) @ lean.weights)
-        for states in (guesses[..., None, :], model.path(guesses, inputs))
+        for states in (guesses[..., None, :], model._path(guesses, inputs))
     )
     columns = (1.0, *ahead, *now, (2.0 * reliance - 1)[..., None], lean.habit)
     return np.stack(np.broadcast_arrays(*columns), axis=-1)

@@ -1,0 +1,192 @@
+"""Stored models and states, and the stream."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cogstate as cs
+from cogstate._files.results import study_table
+from tests.cogstate.conftest import COMMAND, READING
+
+STORED = Path(__file__).parent.parent / "stored"
+
+
+@pytest.fixture(scope="module")
+def study():
+    return cs.simulate(4, seed=51, steps=360).recordings
+
+
+def requests(person, start):
+    for k in range(start, len(person)):
+        ratings = dict(zip(person.state_names, 100 * person.reports[k], strict=True))
+        request = {
+            "step": int(k - start + 1),
+            "inputs": {"complexity": person.inputs[k, 0]},
+            "reliance": int(person.reliance[k]),
+            "report": {
+                name: round(value) for name, value in ratings.items() if not np.isnan(value)
+            },
+            "future_inputs": person.inputs[k + 1 : k + 6].tolist(),
+        }
+        yield json.dumps(request).encode() + b"\n"
+
+
+@pytest.fixture(scope="module")
+def live(study, tmp_path_factory, command):
+    """A model file, the lines that follow its training, and the answers to them."""
+    path, person = tmp_path_factory.mktemp("live") / "model.json", study["sim01"]
+    history = person[: person.report_rows[3] + 1]
+    cs.save(cs.Estimator(cs.identify(history), history), path)
+    lines = list(requests(person, len(history)))
+    return path, lines, command("stream", path, lines=b"".join(lines)).splitlines()
+
+
+@pytest.mark.parametrize("method", ["conformant", "calibrated"])
+@pytest.mark.parametrize("signals", [False, True])
+def test_a_saved_estimator_goes_on_exactly_as_the_original(tmp_path, method, signals):
+    people = cs.simulate(5, seed=52, steps=290, signals=signals, violations=("stray",)).recordings
+    person = people.pop("sim01")
+    history = person[: person.report_rows[4] + 1]
+    prior = cs.fit_prior(people) if method == "calibrated" else None
+    original = copy = cs.Estimator(cs.identify(history, method, prior=prior, coverage=0.8), history)
+    for k in range(len(history), len(person)):
+        if k % 7 == 0 or copy is original:
+            cs.save(copy, tmp_path / "state.json")
+            copy = cs.load(tmp_path / "state.json")
+        row = (person.inputs[k], person.reliance[k], person.reports[k], person.signals[k])
+        expected, found = original.step(*row), copy.step(*row)
+        np.testing.assert_allclose(
+            [found.lower, found.upper],
+            [expected.lower, expected.upper],
+            rtol=0,
+            atol=1e-12 * signals,
+        )
+        assert (found.conflict, found.retrained) == (expected.conflict, expected.retrained)
+        np.testing.assert_allclose(
+            copy.predict_reliance([1, 1]), original.predict_reliance([1, 1]), atol=1e-10
+        )
+
+
+@pytest.mark.parametrize("kind", ["model", "prior", "estimator"])
+def test_version_1_opens_whole(tmp_path, kind):
+    cs.save(cs.load(STORED / f"{kind}-1.json"), tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(
+        (STORED / f"{kind}-1.json").read_text()
+    )
+
+
+def test_a_version_1_checkpoint_resumes(tmp_path, command):
+    journal = (STORED / "checkpoint-1.jsonl").read_text()
+    (tmp_path / "checkpoint").write_text(journal)
+    last = json.loads(journal.splitlines()[-1])
+    lines = "\n".join(json.dumps(last["request"] | {"step": step}) for step in (2, 3)).encode()
+    answers = command(
+        "stream", STORED / "estimator-1.json", "--checkpoint", tmp_path / "checkpoint", lines=lines
+    )
+    repeated, new = map(json.loads, answers.splitlines())
+    assert (repeated, new["step"]) == (last["answer"], 3)
+
+
+@pytest.mark.parametrize("damage", ["remove", "text", [[1], [2, 3]]])
+def test_a_damaged_model_file_is_an_error_that_names_it(tmp_path, damage):
+    whole = json.loads((STORED / "model-1.json").read_text())
+    for key in set(whole) - {"notes"}:
+        document = {name: value for name, value in whole.items() if name != key}
+        (tmp_path / "bad.json").write_text(
+            json.dumps(document if damage == "remove" else document | {key: damage})
+        )
+        with pytest.raises(ValueError, match=r"bad\.json: "):
+            cs.load(tmp_path / "bad.json")
+
+
+@pytest.mark.parametrize("method", ["conformant", "calibrated"])
+def test_stream_and_batch_agree(study, tmp_path, command, method):
+    (tmp_path / "study.csv").write_text(study_table(study))
+    options = [tmp_path / "study.csv", *READING, "--train-reports", 4, "--method", method]
+    command("evaluate", *options, "--horizons", 5, "--out", tmp_path)
+    command("identify", *options, "--participant", "sim02", "--out", tmp_path / "model.json")
+    lines = b"".join(requests(study["sim02"], study["sim02"].report_rows[3] + 1))
+    answers = [
+        *map(
+            json.loads,
+            command("stream", tmp_path / "model.json", "--horizons", 5, lines=lines).splitlines(),
+        )
+    ]
+    estimates = pd.read_csv(tmp_path / "estimates.csv", float_precision="round_trip").query(
+        "participant == 'sim02'"
+    )
+    for end in ("lower", "upper"):
+        assert [value for answer in answers for value in answer[end].values()] == estimates[
+            end
+        ].tolist()
+    chances = pd.read_csv(tmp_path / "predictions.csv").query(
+        "participant == 'sim02' and method == 'set'"
+    )
+    np.testing.assert_allclose(
+        [answer["forecast"]["5"] for answer in answers[:-5]], chances.probability[1:], atol=1e-11
+    )
+
+
+def test_a_new_person_streams_from_a_prior(study, prior, tmp_path, command):
+    cs.save(prior, tmp_path / "prior.json")
+    lines = [b'{"inputs": [0], "reliance": 1}\n', *requests(study["sim03"][:70], 0)]
+    refusal, *answers = map(
+        json.loads, command("stream", tmp_path / "prior.json", lines=b"".join(lines)).splitlines()
+    )
+    assert "needs a report" in refusal["error"]
+    batch = cs.evaluate(
+        {"new": study["sim03"][:70]}, train_reports=1, method="calibrated", prior=prior
+    )
+    assert [[*answer["upper"].values()] for answer in answers] == batch.people["new"].upper.tolist()
+
+
+BAD_LINES = [
+    b"",
+    b"not json",
+    b"\xff\xfe",
+    b"[1]",
+    b"[" * 100_000,
+    b" " * 3_000_000 + b"{}",
+    b'{"inputs": [0], "reliance": 2}',
+    b'{"inputs": [0], "reliance": 1, "reliance": 0}',
+    b'{"inputs": [NaN], "reliance": 1}',
+    b'{"inputs": ["1"], "reliance": 1}',
+    b'{"inputs": {"other": 0}, "reliance": 1}',
+    b'{"inputs": [0], "reliance": 1, "reprot": {"trust": 50}}',
+    b'{"inputs": [0], "reliance": 1, "report": {"trust": 0.55}}',
+    b'{"inputs": [0], "reliance": 1, "future_inputs": [[0], [0, 1]]}',
+    b'{"inputs": [0], "reliance": 1, "step": 99}',
+]
+
+
+def test_a_bad_line_gets_an_error_line_and_changes_nothing(live, command):
+    path, lines, answers = live
+    mixed = b"".join(bad + b"\n" + good for bad, good in zip(BAD_LINES, lines, strict=False))
+    replies = command("stream", path, lines=mixed).splitlines()
+    assert [list(json.loads(reply)) for reply in replies[::2]] == [["error"]] * len(BAD_LINES)
+    assert replies[1::2] == answers[: len(BAD_LINES)]
+
+
+def test_a_stream_that_is_killed_and_resumed_gives_the_same_output(live, tmp_path, command):
+    path, lines, answers = live
+    arguments, received = ["stream", str(path), "--checkpoint", str(tmp_path / "state")], []
+    for stop in (3, 90, 150):
+        with subprocess.Popen(
+            [*COMMAND, *arguments], stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0
+        ) as process:
+            for line in lines[len(received) : stop]:
+                process.stdin.write(line)
+                received.append(process.stdout.readline().decode().strip())
+            # These are in flight at the kill: each may be taken, half stored, or lost.
+            process.stdin.write(b"".join(lines[stop : stop + 20]))
+            process.stdout.readline()
+            process.kill()
+        with (tmp_path / "state").open("ab") as journal:
+            journal.write(b'{"request": {"inp')
+    received += command(*arguments, lines=b"".join(lines[len(received) :])).splitlines()
+    assert received == answers
+    assert "other options" in command(*arguments, "--horizons", 2, lines=b"", succeeds=False)
