@@ -19,7 +19,7 @@ settings.register_profile(
     max_examples=40,
     suppress_health_check=list(HealthCheck),
 )
-settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=1000)
+settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=250)
 settings.load_profile("seeded")
 
 

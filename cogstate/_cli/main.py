@@ -4,6 +4,7 @@ import io
 import os
 import signal
 import sys
+from concurrent.futures import BrokenExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -218,6 +219,8 @@ def main() -> None:
         app()
     except (ValueError, sl.SolverError) as error:
         message = str(error)
+    except BrokenExecutor:
+        message = "a worker process ended early, perhaps for lack of memory; try fewer --jobs"
     except OSError as error:
         message = f"{os.fspath(error.filename)}: {error.strerror}" if error.filename else str(error)
     terminal.say(f"Error: {message}", aside=True)

@@ -19,6 +19,8 @@ import pandas as pd
 LARGEST_FILE = 256 * 2**20
 _LARGEST_UNPACKED = 4 * LARGEST_FILE
 _TITLE_ROWS = 50
+# Marks that no cell can hold, since text with a zero byte is refused.
+_END, _UNCALCULATED = "\0end", "\0formula"
 
 Row = tuple[int, list[str]]
 
@@ -63,7 +65,11 @@ def _filled(rows: Iterable[Row]) -> Iterator[Row]:
 
 
 def _table(
-    source: str, rows: Iterable[Row], needed: Sequence[str], optional: Sequence[str]
+    source: str,
+    rows: Iterable[Row],
+    needed: Sequence[str],
+    optional: Sequence[str],
+    delimiter: str = "",
 ) -> Table:
     rows = _filled(rows)
     top = list(islice(rows, _TITLE_ROWS))
@@ -81,11 +87,11 @@ def _table(
                 f"{source}, row {line}: there is {problem} {name!r} among {found}; "
                 "rename the column, or give its name by the matching option"
             )
-    table = Table(source, {name: [] for name in places}, [])
+    table = Table(source, {name: [] for name in places}, [], delimiter)
     for number, cells in chain(top[position + 1 :], rows):
         if cells == header:  # Left by joining files end to end.
             continue
-        if any(cell.strip() for cell in cells[len(header) :]):
+        if delimiter and any(cell.strip() for cell in cells[len(header) :]):
             raise StudyError(
                 f"{source}, row {number}, column {len(cells)}: the row has more cells than the "
                 f"header's {len(header)}; put quotes around a value that holds the separator"
@@ -129,18 +135,15 @@ def _decode(data: bytes, source: str, encoding: str | None) -> tuple[str, list[s
 
 
 def _split(text: str, delimiter: str, source: str, strict: bool) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    line = 1
+    """Yield the rows with their line numbers; only if `strict` is a fault raised."""
+    lines = chain(io.StringIO(text, newline=""), [_END])
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:
         for cells in reader:
-            # A quote that is never closed swallows the rows after it into one cell.
-            if (
-                strict
-                and reader.line_num > line
-                and cells[-1].count(delimiter) > reader.line_num - line
-                and cells[-1].endswith(text[-20:])
-            ):
-                raise csv.Error("a quote is never closed")
+            if cells and cells[-1].endswith(_END):
+                if cells != [_END]:
+                    raise csv.Error("a quote is never closed")
+                return
             yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
@@ -158,8 +161,8 @@ def _read_text(
         return _find_header(list(top), (*needed, *optional))[0]
 
     delimiter = max(",;\t|", key=lambda mark: (hits(mark), text[:2000].count(mark)))
-    table = _table(str(path), _split(text, delimiter, str(path), True), needed, optional)
-    table.delimiter, table.notes = delimiter, notes
+    table = _table(str(path), _split(text, delimiter, str(path), True), needed, optional, delimiter)
+    table.notes = notes
     return table
 
 
@@ -185,10 +188,9 @@ def _sheet_rows(values: Any, formulas: Any) -> Iterator[Row]:
         texts = [_text(cell.value) for cell in cells]
         for i, cell in enumerate(cells):
             if cell.value is None and typed[i].data_type == "f" and cell.data_type == "n":
-                texts[i] = "a formula that was never calculated"
+                texts[i] = _UNCALCULATED
             elif isinstance(cell.value, int) and set(cell.number_format) == {"0"}:
                 texts[i] = texts[i].zfill(len(cell.number_format))
-        # A spreadsheet has no separators to get wrong, so a remark beside the table is harmless.
         yield number, texts
 
 
@@ -219,7 +221,12 @@ def _read_workbook(
         )
     title = max(hits, key=lambda name: hits[name])
     rows = _sheet_rows(values[title], formulas[title])
-    return _table(f"{path}, sheet {title!r}", rows, needed, optional)
+    table = _table(f"{path}, sheet {title!r}", rows, needed, optional)
+    for name, texts in table.columns.items():
+        if _UNCALCULATED in texts:
+            problem = "this formula was never calculated; open the workbook and save it again"
+            raise table.error(texts.index(_UNCALCULATED), name, problem)
+    return table
 
 
 def read_table(

@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 from setlib._arrays import EPS, Array, Entries
 from setlib._errors import LimitError
 from setlib._forms import faces, membership, piecewise, zonotopes
-from setlib._forms.leaves import leaves
+from setlib._forms.leaves import leaves, leaves_up_to
 from setlib._forms.pieces import (
     TOUCH,
     Interval,
@@ -19,12 +19,13 @@ from setlib._forms.pieces import (
     Pieces,
     as_matrices,
     identical,
+    is_convex,
     is_zonotope,
     radius,
 )
 from setlib._forms.subtraction import VERTEX_DIMENSION, Cutter, cells_of, without
 from setlib._forms.support import Oracle, axes, bounding_box
-from setlib._limits import check_time
+from setlib._limits import check_time, current
 from setlib._solver.linear import Constraints, LinearProgram
 
 _OPERATION = "subset test"
@@ -69,6 +70,10 @@ def _outside_convex(first: Pieces, cover: Piece, margin: float) -> Array | None:
     few_facets = is_zonotope(cover) and zonotopes.facet_count(as_matrices(cover).G) <= 500
     if dim > VERTEX_DIMENSION and not (isinstance(cover, Interval) or few_facets):
         first = [piece for piece in first if not _maps_into(as_matrices(piece), as_matrices(cover))]
+        if not all(map(is_convex, first)):
+            parts = leaves_up_to(first, current().carried) or []
+            if parts and all(_maps_into(as_matrices(part), as_matrices(cover)) for part in parts):
+                return None
         if not first:
             return None
     try:

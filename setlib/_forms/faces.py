@@ -154,4 +154,23 @@ def halfspaces(piece: Piece, operation: str) -> tuple[Array, Array]:
             normals = zonotopes.facet_normals(G)
             H = np.concatenate((normals, -normals))
             return H, H @ piece.c + np.abs(H @ G).sum(axis=1)
-    return polytopes.halfspaces(vertices(piece, operation))
+    return _factor_bounds(piece) or polytopes.halfspaces(vertices(piece, operation))
+
+
+def _factor_bounds(X: Piece) -> tuple[Array, Array] | None:
+    """Return the bounds on the factors as half-spaces, if each point has only one set of factors.
+
+    That is so for a box cut by half-spaces, which then needs no vertices in any dimension.
+    """
+    if not isinstance(X, Matrices) or len(X.binary) != len(X.c) + len(X.b):
+        return None
+    E = np.concatenate((X.G, X.A.dense(len(X.b), len(X.binary))))
+    norms = np.abs(E).sum(axis=1)
+    if not norms.all() or np.linalg.cond(E / norms[:, None]) > 1e4:
+        return None
+    inverse = np.linalg.inv(E / norms[:, None]) / norms
+    H, offset = inverse[:, : len(X.c)], inverse[:, len(X.c) :] @ X.b
+    moves = np.abs(H) @ norms[: len(X.c)] > 1e-11
+    H, room = np.concatenate((H[moves], -H[moves])), np.r_[1 - offset[moves], 1 + offset[moves]]
+    lengths = np.linalg.norm(H, axis=1)
+    return H / lengths[:, None], (room + H @ X.c) / lengths

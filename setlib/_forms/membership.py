@@ -72,7 +72,10 @@ def _in_piece(piece: Piece, points: Array, generous: float, tolerance: Callable[
     noise = _noise(outer_box(piece))
     X = as_matrices(piece)
     facets = math.comb(len(X.binary) + len(X.c), len(X.c) - 1)
-    few_facets = facets <= min(2000 + 20 * len(points), 20_000) and current().structure
+    few_facets = (
+        facets <= min(2000 + 20 * len(points), 20_000, 10**8 // len(X.c) ** 3)
+        and current().structure
+    )
     if isinstance(piece, Interval):
         gaps = (np.maximum(piece.lower - points, points - piece.upper) - noise).max(axis=1)
     elif is_zonotope(piece) and few_facets:

@@ -15,7 +15,7 @@ _DETERMINANTS_PER_FACE = 100
 
 def _subsets(count: int, size: int) -> Iterator[Indices]:
     subsets = itertools.combinations(range(count), size)
-    while chunk := list(itertools.islice(subsets, 20_000)):
+    while chunk := list(itertools.islice(subsets, 1 + 200_000 // (size + 1) ** 2)):
         check_time()
         yield np.array(chunk, dtype=np.intp).reshape(len(chunk), size)
 
@@ -48,22 +48,14 @@ def facet_count(G: Array) -> int:
 def facet_normals(G: Array) -> Array:
     """Return one normal for each pair of facets of a full-dimensional zonotope, one a row.
 
-    A facet is spanned by n - 1 generators, and its normal is their generalised cross product.
+    A facet is spanned by n - 1 generators. Dependent ones give a normal that is merely redundant.
     """
     n = len(G)
     G = G[:, np.any(G, axis=0)]
     units = (G / np.abs(G).max(axis=0)).T
-    signs = (-1.0) ** np.arange(n)
-    others = np.array([[j for j in range(n) if j != i] for i in range(n)], dtype=np.intp)
-    normals = np.concatenate(
-        [
-            np.linalg.det(units[subsets][:, :, others].transpose(0, 2, 1, 3)) * signs
-            for subsets in _subsets(len(units), n - 1)
-        ]
-    )
-    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
-    unit: Array = (normals / np.where(lengths > 0, lengths, 1.0))[lengths[:, 0] > 0]
-    return unit
+    # The last column of a complete QR factorisation is orthogonal to the generators factorised.
+    chunks = (units[subsets].mT for subsets in _subsets(len(units), n - 1))
+    return np.concatenate([np.linalg.qr(chunk, mode="complete").Q[..., -1] for chunk in chunks])
 
 
 def volume(G: Array) -> float:

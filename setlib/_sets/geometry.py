@@ -56,7 +56,8 @@ class Geometry(Stored[S]):
     def halfspaces(self, *, time_limit: float | None = None) -> tuple[Array, Array]:
         """Return H, with rows of unit length, and h such that a convex set is {x : H x <= h}.
 
-        Exact, at the cost of `vertices`. A set with several leaves raises `ValueError`.
+        Exact, at the cost of `vertices`; some rows may be redundant. A set with several leaves
+        raises `ValueError`.
 
         Examples
         --------

@@ -36,8 +36,9 @@ def _layers(
 
 def _split(layers: Layers, X: Set) -> Polygons | None:
     """Split a set of one or two dimensions into the polygons on which the network is affine."""
-    most = current().pieces
-    leaves = leaves_up_to(X._pieces, most) if X.dim <= 2 and current().structure else None
+    leaves = (
+        leaves_up_to(X._pieces, current().pieces) if X.dim <= 2 and current().structure else None
+    )
     if not leaves:
         return None
     corners = [faces.vertices(leaf, "ReLU network") for leaf in leaves]
@@ -50,7 +51,7 @@ def _split(layers: Layers, X: Set) -> Polygons | None:
         for neuron in range(len(b) if depth < len(layers) else 0):
             check_time()
             polygons = polygons.split(X.dim + neuron)
-            if len(polygons.sizes) > most:
+            if len(polygons.sizes) > current().faces:
                 return None
     return polygons
 
@@ -88,8 +89,9 @@ def relu_graph(weights: Sequence[MatrixLike], biases: Sequence[ArrayLike], X: Se
     """Return {(x, network(x)) : x in X}, with a ReLU after every layer but the last.
 
     Exact. With one or two inputs the set is split into the network's affine pieces, with no
-    solver. With more, or past ``limits(pieces=...)``, each neuron that can switch takes two LPs
-    for its bounds and adds one binary factor, four others and three constraints.
+    solver. With more inputs, or more pieces than ``limits(faces=...)``, each neuron that can
+    switch takes two LPs for its bounds, and adds four continuous factors, a binary one and
+    three constraints.
 
     Parameters
     ----------

@@ -130,6 +130,7 @@ def test_a_workbook_with_typed_cells(tmp_path):
                 name.value, name.number_format = 7, "000"
 
     check_clean(read(workbook(tmp_path / "study.xlsx", typed)))
+    check_clean(read(workbook(tmp_path / "study.xlsx", lambda sheet: sheet.cell(5, 9, "remark"))))
 
 
 def test_workbooks_that_cannot_be_read_as_they_are(tmp_path, file):
@@ -187,7 +188,7 @@ def test_rows_before_the_first_report_are_skipped_with_a_note(file):
         ("55,40", "52,40", r"row 5, column 'trust': the rating 52 is off the scale"),
         ("55,40", "high,40", r"row 5, column 'trust': 'high' is not a number"),
         ("55,40", "55,40,9", r"row 5, column 7: the row has more cells"),
-        ("55,40", '55,"40', r"row 5"),
+        ("55,40", '55,"40', r"row 5: a quote is never closed"),
         (
             "007,3,0,0",
             "007,2,1.25,1",

@@ -149,6 +149,15 @@ def test_a_small_hole_in_a_union_is_found():
     assert square.point_outside(square.difference(hole)) in hole
 
 
+def test_a_polytope_from_half_spaces_needs_no_vertices_to_contain_a_set():
+    rng = np.random.default_rng(0)
+    H, X = rng.normal(size=(60, 12)), sl.Zonotope(rng.normal(size=(12, 30)), np.ones(12))
+    h = X.support(H)
+    assert X.is_subset(sl.from_halfspaces(H, h))
+    h[7] -= 1e-3
+    assert H[7] @ X.point_outside(sl.from_halfspaces(H, h)) > h[7]
+
+
 def test_containment_of_zonotopes_with_too_many_facets_to_list():
     X = sl.Zonotope(np.random.default_rng(0).normal(size=(10, 40)), np.zeros(10))
     assert X.is_subset(X.reduce_outer(factors=25))

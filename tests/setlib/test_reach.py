@@ -210,7 +210,7 @@ def test_a_network_graph_holds_the_function_and_nothing_else(rng, inputs, output
     assert graph.contains(np.hstack((x, y))).all()
     assert not graph.contains(np.hstack((x, y + 1e-3))).any()
     assert image.contains(y).all()
-    with sl.limits(pieces=1):
+    with sl.limits(structure=False):
         encoded = reach.relu_image(*layers, X)
     D = rng.normal(size=(3, outputs))
     np.testing.assert_allclose(image.support(D), encoded.support(D), atol=1e-8)
