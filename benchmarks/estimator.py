@@ -142,8 +142,9 @@ def recording_costs(people: int, steps: int) -> dict[str, float]:
     """Return the mean time of a step, and the most pieces and factors that an estimate had."""
     times, pieces, factors = [], 0, 0
     for seed in range(people):
-        history, test = driver(seed, steps)
-        taken, _, estimates = stepped(cs.identify(history), history, test)
+        # Every length is the start of one long drive, so that the model is the same.
+        history, test = driver(seed, max(steps, 5200))
+        taken, _, estimates = stepped(cs.identify(history), history, test[: steps - len(history)])
         times.append(taken.mean())
         pieces = max(pieces, *(len(one.set.leaves()) for one in estimates))
         factors = max(factors, *(one.set.Gc.shape[1] + one.set.Gb.shape[1] for one in estimates))

@@ -158,7 +158,7 @@ def run(quick: bool, chess: dict[str, cs.Recording] | None) -> Iterator[TextTabl
             )
         )
         parts = dict(
-            work(_contribution, [] if quick else [(part, people // 2, others) for part in _PARTS])
+            work(_contribution, [] if quick else [(part, people, others) for part in _PARTS])
         )
     yield from found[0][1]
     title = f"Both methods, forecasting 30 steps: {people} simulated drivers in each study"
@@ -169,7 +169,7 @@ def run(quick: bool, chess: dict[str, cs.Recording] | None) -> Iterator[TextTabl
     )
     if parts:
         header = ["Method", *_HEADER[:2], "Of driving states", "Of the others"]
-        title = f"What each part contributes: {people // 2} simulated drivers"
+        title = f"What each part contributes: {people} simulated drivers"
         yield TextTable(title, header, [parts[index] for index in sorted(parts)])
     if chess is not None:
         yield from _chess_tables(chess)

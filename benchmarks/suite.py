@@ -50,6 +50,8 @@ def set_rows(effort: Effort) -> Iterator[Record]:
                 contenders[name] = {"failure": "not run"}
                 continue
             limit = effort.limit * (4 if row.patient and not effort.quick else 1)
+            # Giving up sooner than setlib answers would show nothing.
+            limit = max(limit, 1.5 * contenders["setlib"].get("seconds", 0))
             found = measure(
                 workload.zonoopt, workload.native or given, tight, limit=limit, budget=effort.budget
             )

@@ -59,6 +59,16 @@ def state_space(n: int) -> sl.Box:
     return sl.Box(np.zeros(n), np.ones(n))
 
 
+def _as_leaves(states: sl.HybridZonotope) -> sl.HybridZonotope:
+    """Return the set as simple convex pieces, which move through a step quickly and exactly."""
+    if isinstance(states, sl.Box):
+        return states
+    try:
+        return sl.union(sl.empty(states.dim), *states.leaves(piece_limit=64)).simplify()
+    except sl.LimitError:
+        return states
+
+
 class Model:
     """x+ = clip(A x + B u + C + w) in [0, 1]^n, with |w| <= eps_w and |report - x| <= eps_v.
 
@@ -123,6 +133,7 @@ class Model:
             if value not in (0, 1):
                 raise ValueError(f"Model: feasible_sets has the key {value!r}, not 0 or 1")
             self.feasible_sets[value] = self._check_set(states, f"Model: feasible_sets[{value}]")
+        self._feasible_leaves = {value: _as_leaves(X) for value, X in self.feasible_sets.items()}
         self.regions = tuple(Region(*region) for region in regions)
         for index, region in enumerate(self.regions):
             self._check_set(region.box, f"Model: regions[{index}]")

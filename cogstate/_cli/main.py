@@ -42,7 +42,6 @@ def _evaluated(study: Study, **settings: Any) -> Evaluation:
     if not evaluation.people:
         terminal.show_skipped(evaluation.skipped)
         raise ValueError("nobody could be analysed, so nothing was written")
-    terminal.show_results(evaluation)
     return evaluation
 
 
@@ -61,12 +60,15 @@ def demo(out: options.Out = Path("cogstate-demo"), seed: options.Seed = 0) -> No
         for method, given in (("conformant", None), ("calibrated", prior))
     }
     comparison = comparison_table(both, truth, 30)
-    terminal.show_table(comparison)
     publish(
-        results.result_files(both["conformant"], out, 1, comparison)
-        | results.result_files(both["calibrated"], out / "calibrated", 1, comparison)
+        results.result_files(both["conformant"], out, comparison)
+        | results.result_files(both["calibrated"], out / "calibrated", comparison)
         | {out / "simulated-study.csv": results.study_table(study)}
     )
+    for method, evaluation in both.items():
+        terminal.say(f"The {method} method, on the simulated study")
+        terminal.show_results(evaluation)
+    terminal.show_table(comparison)
     terminal.say(f"Open {out / 'report.html'} and {out / 'calibrated' / 'report.html'}")
 
 
@@ -112,8 +114,9 @@ def evaluate_study(
         cluster=cluster,
         **settings,
     )
-    terminal.say("Drawing the report", aside=True)
-    results.write_results(evaluation, out, jobs=jobs)
+    with terminal.progress_bar("Drawing the report", len(evaluation.people)) as advance:
+        results.write_results(evaluation, out, jobs=jobs, progress=advance)
+    terminal.show_results(evaluation)
     terminal.say(f"Open {out / 'report.html'}")
 
 

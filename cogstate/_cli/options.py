@@ -42,12 +42,10 @@ def _reading(text: str, metavar: str) -> Any:
 
 
 def _read(
-    study: Annotated[
-        Path, Argument(help="A CSV, TSV or xlsx file, or a folder with one a person.")
-    ],
+    study: Annotated[Path, Argument(help="A CSV, TSV or xlsx file, or a folder of them.")],
     states: Annotated[str, _reading("The columns of self-reports.", "A,B")],
     scale: Annotated[
-        str, _reading("The rating scale, or one a state: a=0:100:5,b=1:7:1.", "MIN:MAX:STEP")
+        str, _reading("The rating scale, or one for each state: a=0:10:1,b=1:7:1.", "MIN:MAX:STEP")
     ],
     inputs: Annotated[str, _reading("The columns of inputs.", "C,D")] = "",
     signals: Annotated[str, _reading("The columns of continuous measurements.", "E,F")] = "",

@@ -66,7 +66,7 @@ class Window:
                 observation.states, observation.age = None, 0
 
     def _present(self, observation: _Observation, age: int, model: Model) -> sl.HybridZonotope:
-        states = observation.states or model.feasible_sets[observation.reliance]
+        states = observation.states or model._feasible_leaves[observation.reliance]
         for behind in range(age - observation.age, 0, -1):
             states = model._advance(states, self._inputs[-behind])
         observation.states, observation.age = states, age

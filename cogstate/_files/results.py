@@ -5,7 +5,7 @@ import json
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -53,24 +53,34 @@ def _predictions(evaluation: Evaluation) -> Iterator[str]:
                 yield f"{who},{times[row]},{horizon},{method},{round(float(chances[row]), 12)!r}\n"
 
 
-def write_results(evaluation: Evaluation, folder: str | os.PathLike[str], *, jobs: int = 1) -> None:
+def write_results(
+    evaluation: Evaluation,
+    folder: str | os.PathLike[str],
+    *,
+    jobs: int = 1,
+    progress: Callable[[str], object] | None = None,
+) -> None:
     """Write estimates.csv, predictions.csv, summary.json and report.html into a folder.
 
     Earlier results there are replaced only once all four are ready. `jobs` processes draw the
-    report's pictures.
+    report's pictures, and `progress` is called with each participant's name as theirs is done.
     """
-    publish(result_files(evaluation, Path(folder), jobs))
+    publish(result_files(evaluation, Path(folder), jobs=jobs, progress=progress))
 
 
 def result_files(
-    evaluation: Evaluation, folder: Path, jobs: int = 1, comparison: TextTable | None = None
+    evaluation: Evaluation,
+    folder: Path,
+    comparison: TextTable | None = None,
+    jobs: int = 1,
+    progress: Callable[[str], object] | None = None,
 ) -> dict[Path, str]:
     summary = json.dumps(evaluation.summary, indent=1, allow_nan=False)
     return {
         folder / "estimates.csv": "".join(_estimates(evaluation)),
         folder / "predictions.csv": "".join(_predictions(evaluation)),
         folder / "summary.json": summary + "\n",
-        folder / "report.html": render(evaluation, jobs, comparison),
+        folder / "report.html": render(evaluation, jobs, comparison, progress),
     }
 
 

@@ -42,10 +42,12 @@ def _values(given: Any, names: Sequence[str], key: str, gaps: bool) -> Array:
     if not isinstance(given, list) or len(given) != len(names):
         raise ValueError(f"{key} must be an object or a list with {list(names)}")
     for name, value in zip(names, given, strict=True):
-        if not (isinstance(value, int | float) and abs(value) < 1e100) and not (
+        if not (isinstance(value, int | float) and abs(value) < 1e15) and not (
             gaps and value is None
         ):
-            raise ValueError(f"{key}: {name} must be a finite number, not {json.dumps(value)[:40]}")
+            raise ValueError(
+                f"{key}: {name} must be a number below 1e15 in size, not {json.dumps(value)[:40]}"
+            )
     return np.array(given, dtype=float)
 
 

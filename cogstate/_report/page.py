@@ -3,6 +3,7 @@
 import base64
 import io
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cogstate._evaluation.person import PersonResult
@@ -66,12 +67,21 @@ def _person_picture(result: PersonResult) -> Picture:
     return _picture(drawing)
 
 
-def render(evaluation: Evaluation, jobs: int, comparison: TextTable | None) -> str:
+def render(
+    evaluation: Evaluation,
+    jobs: int,
+    comparison: TextTable | None,
+    progress: Callable[[str], object] | None,
+) -> str:
     from jinja2 import Environment, PackageLoader, StrictUndefined
     from matplotlib.figure import Figure
 
-    with runner(min(jobs, max(len(evaluation.people), 1)), None) as run:
-        pictures = dict(run(_person_picture, [(one,) for one in evaluation.people.values()]))
+    names, pictures = list(evaluation.people), {}
+    with runner(min(jobs, max(len(names), 1)), None) as run:
+        for index, picture in run(_person_picture, [(one,) for one in evaluation.people.values()]):
+            pictures[index] = picture
+            if progress:
+                progress(names[index])
     overview = Figure(figsize=(4.3, 3.6), dpi=_DPI, layout="constrained")
     plots.plot_auc(evaluation, overview.add_subplot())
     summary = evaluation.summary

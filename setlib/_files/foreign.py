@@ -1,13 +1,11 @@
 """The six general matrices, as ZonoOpt's JSON and as MATLAB variables."""
 
-import io
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from setlib._arrays import numbers
+from setlib._files import matlab
 from setlib._files.fields import Fields, check_size
 from setlib._sets.building import empty
 from setlib._sets.classes import HybridZonotope, narrowest
@@ -78,44 +76,12 @@ def from_zonoopt(document: Any, source: str) -> HybridZonotope:
 
 
 def to_matlab(X: HybridZonotope) -> bytes:
-    from scipy.io import savemat
-
     M = _matrices(X)
-    file: Any = io.BytesIO()
     for name in ("Ac", "Ab"):
         small = M[name].shape[0] * M[name].shape[1] <= 1_000_000
         M[name] = M[name].toarray() if small else M[name].tocsc()
-    M["c"], M["b"] = M["c"][:, None], M["b"][:, None]
-    savemat(file, M, do_compression=True)
-    return bytes(file.getvalue())
+    return matlab.write(M | {"b": M["b"][:, None]})
 
 
 def from_matlab(data: bytes, source: str) -> HybridZonotope:
-    from scipy.io import loadmat, whosmat
-
-    def attempt(read: Any, what: str, **options: Any) -> Any:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error")
-                return read(io.BytesIO(data), **options)
-        except NotImplementedError:
-            raise ValueError(f"{source}: MATLAB 7.3 files are not read; save with -v7") from None
-        except Exception as error:  # A damaged file can fail anywhere in scipy or zlib.
-            raise ValueError(f"{source}: {what} is damaged ({error})") from None
-
-    declared = {name: rest for name, *rest in attempt(whosmat, "the list of variables")}
-    for name in _VARIABLES:
-        if name not in declared:
-            raise ValueError(f"{source}: {name} is missing; the file has {list(declared)}")
-        shape, kind = declared[name]
-        if kind in ("cell", "struct", "object", "char", "function", "opaque"):
-            raise ValueError(f"{source}: {name} must be a matrix of numbers, not a {kind}")
-        stays_sparse = kind == "sparse" and name in ("Ac", "Ab")
-        check_size(source, name, *([max(shape)] if stays_sparse else shape))
-    M = {name: attempt(loadmat, name, variable_names=[name])[name] for name in _VARIABLES}
-    for name, value in M.items():
-        if sparse.issparse(value):
-            attempt(lambda _, matrix=value: matrix.tocsc().check_format(full_check=True), name)
-        else:
-            M[name] = numbers(value, source, name)
-    return _set(M, source)
+    return _set(matlab.read(data, _VARIABLES, source), source)

@@ -132,6 +132,22 @@ def test_the_general_path_gives_the_same_bounds():
         )
 
 
+@given(rngs)
+def test_feasible_sets_given_as_general_matrices_give_the_same_bounds(rng):
+    model = known_model(rng, 2, coupled=False)
+    matrices = {value: states.to_hybrid() for value, states in model.feasible_sets.items()}
+    rows = list(true_rows(rng, model, 15))
+    fast = start(model, iter(rows))
+    general = start(
+        cs.Model(model.A, model.B, model.C, model.eps_w, model.eps_v, matrices), iter(rows)
+    )
+    for _, *row in rows[1:]:
+        expected, found = fast.step(*row), general.step(*row)
+        np.testing.assert_allclose(
+            [found.lower, found.upper], [expected.lower, expected.upper], atol=1e-9
+        )
+
+
 def test_the_input_of_a_row_drives_the_move_to_the_next():
     model = cs.Model([[0]], [[0.5]], [0.1], 0, 0)
     estimator = cs.Estimator(model, cs.Recording([1], [1], [0.3]))

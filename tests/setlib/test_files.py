@@ -136,6 +136,24 @@ def test_a_truncated_file_is_an_error(folder, name):
             sl.load(folder / name)
 
 
+def test_no_damaged_byte_of_a_matlab_file_crashes_the_reader(folder):
+    matrices = {"Gc": np.eye(2), "Gb": np.ones((2, 1)), "c": np.zeros(2), "Ab": [[1]], "b": [1]}
+    savemat(
+        folder / "plain.mat", matrices | {"Ac": sparse.csc_array(np.ones((1, 2))), "about": "text"}
+    )
+    whole, outcomes = (folder / "plain.mat").read_bytes(), set()
+    assert [1, 1] in sl.load(folder / "plain.mat")
+    for place in range(120, len(whole)):
+        (folder / "hit.mat").write_bytes(
+            whole[:place] + bytes([(19, 127, 255)[place % 3]]) + whole[place + 1 :]
+        )
+        try:
+            outcomes.add(type(sl.load(folder / "hit.mat")).__module__)
+        except ValueError as error:
+            outcomes.add(str(error).partition(":")[0])
+    assert outcomes == {sl.Box.__module__, str(folder / "hit.mat")}
+
+
 def test_a_later_version_is_refused(folder):
     with pytest.raises(ValueError, match="version is 2"):
         load(folder, sl.to_dict(sl.empty(1)) | {"version": 2})

@@ -6,14 +6,16 @@ from collections.abc import Mapping
 import numpy as np
 
 import setlib as sl
-from cogstate._checks import Array
+from cogstate._checks import Array, Integers
 from cogstate._identification import signals
 from cogstate._identification.calibrated import forecaster, holdout, person, population
+from cogstate._identification.tree import trajectories
 from cogstate._model import Calibration, Model, Region, state_space
 from cogstate._prior import Population, Prior
 from cogstate._recording import Recording
 
 _FOLDS = 4
+_RECENT_ROWS = 2000
 
 
 def fit_prior(study: Mapping[str, Recording], *, pool: bool = True, reliance: bool = True) -> Prior:
@@ -112,12 +114,21 @@ def _regions(fit: person.Fit, history: Recording) -> list[Region]:
     """Describe reliance by the likeliest threshold, for the baselines and the report."""
     space, state = state_space(len(fit.a)), int(fit.drives.argmax())
     if fit.drives.sum() < 0.5 or not 0 < fit.threshold[state] < 1:
-        return [Region(space, float((history.reliance.sum() + 1) / (len(history) + 2)))]
+        return [Region(space, _share(history.reliance))]
     split = np.arange(space.dim) == state
     low = sl.Box(space.lower, np.where(split, fit.threshold, 1.0))
     high = sl.Box(np.where(split, fit.threshold, 0.0), space.upper)
-    edge = float(0.45 * fit.direction[state] * fit.drives[state])
-    return [Region(low, 0.5 - edge), Region(high, 0.5 + edge)]
+    recent = history[-_RECENT_ROWS:]
+    above = trajectories(fit.dynamics(), recent)[0][:, state] > fit.threshold[state]
+    return [
+        Region(low, _share(recent.reliance[~above])),
+        Region(high, _share(recent.reliance[above])),
+    ]
+
+
+def _share(reliance: Integers) -> float:
+    """Return the share of rows with reliance, kept away from 0 and 1 by Laplace's rule."""
+    return float((reliance.sum() + 1) / (len(reliance) + 2))
 
 
 def identify_calibrated(
