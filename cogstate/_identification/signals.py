@@ -63,11 +63,12 @@ def conformant(model: Model, history: Recording) -> Signals:
     """Return the least bounds that hold every sample anywhere within eps_v of the path."""
     H, offset, bound = fitted = _unused(history)
     path = bridged(model, history) if len(H) else H
+    # States that moved together to within the rounding of their reports cannot be told apart.
+    ridge = np.diag(history.steps**2 / 12 + 1e-9)
     for j, signal in enumerate(history.signals.T):
         table = _samples(path, signal)
         if len(table) > NEAR and np.ptp(table[:, -1]):
-            # A faint ridge only decides between states that moved together.
-            H[j], offset[j] = _regress(table, H[j], 1e-4 * len(table) * np.eye(len(model.C)))
+            H[j], offset[j] = _regress(table, H[j], len(table) * ridge)
             residuals = table[:, -1] - table[:, :-1] @ H[j] - offset[j]
             bound[j] = np.abs(residuals).max() + np.abs(H[j]) @ model.eps_v
     return fitted

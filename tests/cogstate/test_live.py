@@ -116,7 +116,8 @@ def test_stream_and_batch_agree(study, tmp_path, command, method):
             command("stream", tmp_path / "model.json", "--horizons", 5, lines=lines).splitlines(),
         )
     ]
-    estimates = pd.read_csv(tmp_path / "estimates.csv", float_precision="round_trip").query(
+    exact = {"lower": float, "upper": float}
+    estimates = pd.read_csv(tmp_path / "estimates.csv", converters=exact).query(
         "participant == 'sim02'"
     )
     for end in ("lower", "upper"):
