@@ -33,7 +33,10 @@ class Signals(NamedTuple):
 
 
 class Leaning(NamedTuple):
-    """The odds of reliance grow with weights . (x - threshold); `habit` is their log so far."""
+    """The odds of reliance grow with weights . (x - threshold); `habit` is their log so far.
+
+    `weights` has a row for the person's own rule, and one for the population's.
+    """
 
     weights: Array
     threshold: Array

@@ -19,8 +19,9 @@ class Population:
         Of each state's baseline and gains, as shifts of its resting value.
     weights : (n, time constants, noise levels) array
         The probability of each point of the grid.
-    drivers : (n + 1,) array
-        The share of people whose reliance each state drives, and last of those with no such state.
+    drivers : (2, n) array
+        The shares of people who rely when each state is high, and when it is low. For the rest,
+        no state drives reliance.
     signal_gains, signal_noise : (p, n) and (p,) arrays
         The pooled gains of the signals, and the deviation about them; 0 where there was no data.
     """

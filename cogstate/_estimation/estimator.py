@@ -188,9 +188,8 @@ class Estimator:
 
         predicted, heights = updates.predict(model, self.estimate.set, self._inputs)
         if rule := model.calibration:
-            switched = row[1] != self._reliance
             self._anchor = forecaster.next_anchor(
-                model, rule.leaning, self._anchor, self._inputs, switched
+                model, rule.leaning, self._anchor, self._inputs, self._reliance, row[1]
             )
         self._count(row[1])
         self._past.push(self._inputs, row[1], self._lasted)

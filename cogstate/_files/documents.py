@@ -110,7 +110,7 @@ def _model(given: dict[str, Any]) -> Model:
             bool(rule["promised"]),
             _checks.for_each(rule["bias"], "bias", n),
             Leaning(
-                _checks.array(lean["weights"], "weights", (n,)),
+                _checks.array(lean["weights"], "weights", (2, n)),
                 _checks.array(lean["threshold"], "threshold", (n,)),
                 float(lean["habit"]),
             ),
@@ -154,7 +154,7 @@ def _prior(given: dict[str, Any]) -> Prior:
         mean=(n, 1 + m),
         covariance=(n, 1 + m, 1 + m),
         weights=(n, len(regression.TIME_CONSTANTS), len(regression.NOISE_LEVELS)),
-        drivers=(n + 1,),
+        drivers=(2, n),
         signal_gains=(p, n),
         signal_noise=(p,),
     )
@@ -167,6 +167,8 @@ def _prior(given: dict[str, Any]) -> Prior:
     for key, values in (positive | {key: crowd[key] for key in ("input_span", "weights")}).items():
         if not np.all(np.greater(values, 0)):
             raise ValueError(f"{key} must be positive")
+    if crowd["drivers"].min() < 0 or crowd["drivers"].sum() >= 1:
+        raise ValueError("drivers must be shares that add up to less than 1")
     rest = arrays(
         given,
         steps=(n,),

@@ -73,7 +73,8 @@ def test_the_regression_equals_a_gaussian_written_out():
             for row, gap in zip(rows, gaps, strict=False)
         ]
     )
-    noise = np.diag((regression.NOISE_LEVELS[3] * (1 - a**gaps) / (1 - a**8)) ** 2)
+    noise = np.diag([sum(a ** (2 * np.arange(gap))) for gap in gaps]) / sum(a ** (2 * np.arange(8)))
+    noise *= regression.NOISE_LEVELS[3] ** 2
     joint, target = design @ covariance @ design.T + noise, values[1:] - a**gaps * values[:-1]
     assert found.log_probability == pytest.approx(
         multivariate_normal(design @ mean, joint).logpdf(target)
@@ -118,6 +119,16 @@ def test_forecasts_are_graded_and_beat_the_baselines(prior):
     assert brier["set"] < min(brier["persistence"], 0.2)
     chances = evaluation.people["sim01"].forecasts["set", 30]
     assert 0 < np.nanmin(chances) < np.nanmax(chances) < 1
+
+
+def test_the_population_forecasts_for_a_person_who_has_never_switched(prior):
+    high, low = prior.population.drivers
+    assert high[0] > 5 * low[0]
+    assert low[1] > 5 * high[1]
+    first_row = cs.simulate(1, seed=32).recordings["sim01"][:1]
+    estimator = cs.Estimator(cs.identify(first_row, "calibrated", prior=prior), first_row)
+    open_road, zone = (estimator.predict_reliance([[u]] * 30)[-1] for u in (0, 1))
+    assert open_road > zone + 0.1
 
 
 def test_reliance_narrows_the_set_but_a_stray_value_does_not(prior):

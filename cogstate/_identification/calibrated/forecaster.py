@@ -2,29 +2,40 @@
 
 Two guesses of the state are moved ahead: the middle of the estimate, and an *anchor* that was at
 the threshold when reliance last switched. The features are how far each is on the relying side,
-now and then, with the present reliance and the person's habit.
+now and then, with the present reliance and the person's habit. That side is judged twice, by the
+person's own rule and by the population's, since a few switches can suggest the wrong state.
 """
 
 import numpy as np
 from scipy.special import expit, logit
 
 from cogstate._checks import Array, Integers
-from cogstate._identification.calibrated.person import Fit
+from cogstate._identification.calibrated.person import DIRECTIONS, Fit
 from cogstate._model import Leaning, Model
+from cogstate._prior import Population
 from cogstate._recording import Recording
 
 HORIZONS = 2 ** np.arange(8)
-FEATURES = 7
+FEATURES = 11
+# The prior deviation of each weight. Neighbouring forecasts share their errors, so the weights are
+# held near 0, all but the intercept and that of the present reliance.
+_FREEDOM = np.r_[1.0, np.full(FEATURES - 3, 0.15), 1.0, 0.15]
 
 
-def leaning(fit: Fit, history: Recording) -> Leaning:
-    share = fit.drives / max(fit.drives.sum(), 0.5)
+def leaning(fit: Fit, population: Population, history: Recording) -> Leaning:
+    own = fit.direction * fit.drives / max(fit.drives.sum(), 0.5)
     habit = float(logit((history.reliance.sum() + 2) / (len(history) + 4)))
-    return Leaning(share * fit.direction / fit.error, fit.threshold, habit)
+    weights = np.array([own, DIRECTIONS @ population.drivers]) / fit.error
+    return Leaning(weights, fit.threshold, habit)
 
 
-def next_anchor(model: Model, lean: Leaning, anchor: Array, inputs: Array, switched: bool) -> Array:
-    return lean.threshold if switched else model.A @ anchor + model._drive(inputs)
+def next_anchor(
+    model: Model, lean: Leaning, anchor: Array, inputs: Array, before: int, now: int
+) -> Array:
+    """Move the anchor one row on. It crosses the threshold only when reliance switches."""
+    moved = model.A @ anchor + model._drive(inputs)
+    crossed = (moved - lean.threshold) * lean.weights.sum(axis=0) * (2 * now - 1) < 0
+    return np.where(crossed | (before != now), lean.threshold, moved)
 
 
 def anchors(model: Model, lean: Leaning, recording: Recording, first: int) -> Array:
@@ -32,7 +43,8 @@ def anchors(model: Model, lean: Leaning, recording: Recording, first: int) -> Ar
     switched = np.diff(recording.reliance, prepend=-1) != 0
     start, found = int(np.flatnonzero(switched[: first + 1])[-1]), [lean.threshold]
     for row in range(start + 1, len(recording)):
-        found.append(next_anchor(model, lean, found[-1], recording.inputs[row - 1], switched[row]))
+        reliance = recording.reliance[row - 1 : row + 1]
+        found.append(next_anchor(model, lean, found[-1], recording.inputs[row - 1], *reliance))
     return np.array(found[first - start :])
 
 
@@ -41,7 +53,7 @@ def features(
 ) -> Array:
     """Describe the forecast after each row of inputs; `guesses` is (middle, anchor)."""
     now, ahead = (
-        np.arcsinh((states - lean.threshold) @ lean.weights)
+        [np.arcsinh((x - lean.threshold) @ weights) for weights in lean.weights for x in states]
         for states in (guesses[..., None, :], model._path(guesses, inputs))
     )
     columns = (1.0, *ahead, *now, (2.0 * reliance - 1)[..., None], lean.habit)
@@ -58,7 +70,9 @@ def probabilities(weights: Array, described: Array) -> Array:
 def untrained(spacing: float) -> Array:
     """Return cautious weights, in which the present reliance fades over half a spacing."""
     memory = np.exp(-2 * HORIZONS / spacing)
-    return np.column_stack(np.broadcast_arrays(0.0, 0.5, 0.5, 0.0, 0.0, memory, (1 - memory) / 2))
+    weights = np.zeros((len(HORIZONS), FEATURES))
+    weights[:, 1:3], weights[:, -2], weights[:, -1] = 0.5, memory, (1 - memory) / 2
+    return weights
 
 
 def train(examples: Array, spacing: float) -> Array:
@@ -70,5 +84,6 @@ def train(examples: Array, spacing: float) -> Array:
         rows = examples[examples[:, 0] == position]
         if min(rows[:, 1].sum(), (1 - rows[:, 1]).sum()) >= 20:
             regression = LogisticRegression(fit_intercept=False, solver="newton-cholesky")
-            weights[position] = regression.fit(rows[:, 2:], rows[:, 1]).coef_[0]
+            fitted = regression.fit(rows[:, 2:] * _FREEDOM, rows[:, 1])
+            weights[position] = fitted.coef_[0] * _FREEDOM
     return weights

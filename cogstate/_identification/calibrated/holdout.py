@@ -10,7 +10,7 @@ import setlib as sl
 from cogstate._checks import Array
 from cogstate._identification import signals
 from cogstate._identification.calibrated import forecaster, person
-from cogstate._model import state_space
+from cogstate._model import Leaning, Model, state_space
 from cogstate._prior import Population
 from cogstate._recording import Recording
 
@@ -53,7 +53,9 @@ def replay(recording: Recording, population: Population, last: int = 100) -> Rep
         )
         lower, upper, report = lows[:, -1], highs[:, -1], recording.reports[end]
         scores.append(_least_scale(np.nanmin(np.minimum(report - lower, upper - report), axis=1)))
-        examples.append(_examples(recording, fit, start, (lows[_USUAL] + highs[_USUAL]) / 2))
+        lean = forecaster.leaning(fit, population, recording[: start + 1])
+        middles = (lows[_USUAL] + highs[_USUAL]) / 2
+        examples.append(_examples(recording, fit.dynamics(), lean, start, middles))
         if population.signal_noise.any():
             signal_scores += _signal_score(recording[: end + 1], fit, start, population)
     return Replay(np.array(scores), np.array(signal_scores), np.concatenate(examples))
@@ -68,11 +70,12 @@ def _least_scale(room: Array) -> float:
     return float(np.interp(0.0, room[around], SCALES[around]))
 
 
-def _examples(recording: Recording, fit: person.Fit, start: int, middles: Array) -> Array:
+def _examples(
+    recording: Recording, model: Model, lean: Leaning, start: int, middles: Array
+) -> Array:
     """Return forecasts from rows after `start`, in the form that `forecaster.train` takes."""
     offsets = np.arange(0, len(middles), math.ceil(len(middles) / _FORECASTS_PER_INTERVAL))
-    rows, model = start + 1 + offsets, fit.dynamics()
-    lean = forecaster.leaning(fit, recording[: start + 1])
+    rows = start + 1 + offsets
     anchors = forecaster.anchors(model, lean, recording[: rows[-1] + 1], start + 1)
     longest = min(forecaster.HORIZONS[-1], len(recording) - start)
     inputs = recording.inputs[np.minimum(rows[:, None] + np.arange(longest), len(recording) - 1)]

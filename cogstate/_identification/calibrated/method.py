@@ -151,7 +151,7 @@ def identify_calibrated(
             measured = signals.widened(measured, width * crowd.signal_noise, history.steps)
     eps_w, eps_v = fit.noise_bounds(np.array(scale), history.steps)
     weights = forecaster.untrained(crowd.spacing) if prior is None else prior.forecaster
-    leaning = forecaster.leaning(fit, history)
+    leaning = forecaster.leaning(fit, crowd, history)
     return Model(
         *(np.diag(fit.a), fit.B, fit.C, eps_w, eps_v + bias),
         {value: sl.Box(*fit.feasible_box(np.array(scale), value)) for value in (0, 1)},

@@ -20,6 +20,8 @@ _MOST_SWITCHES = 40
 _THRESHOLD_SPREAD = 0.15
 _SWITCH_ERROR = 0.012
 _LEAST_REPORT_ERROR = 0.003
+# A person relies above a threshold, or below it.
+DIRECTIONS = np.array([1.0, -1.0])
 
 
 class Fit(NamedTuple):
@@ -27,7 +29,8 @@ class Fit(NamedTuple):
 
     `error` is that of a prediction over the usual spacing. With the probability `drives`, the
     state decides reliance: the person relies where direction * (x - threshold) is positive.
-    `doubt` is the deviation that goes with that rule, and `support` its log-likelihood.
+    `doubt` is the deviation that goes with that rule. `support` has a row for each of DIRECTIONS:
+    the log-likelihood of the rule, against reliance by chance.
     """
 
     a: Array
@@ -124,20 +127,20 @@ class Rows:
 
 class _Rule(NamedTuple):
     summary: Array
-    threshold: float = 0.5
-    direction: float = 1.0
+    threshold: float
     variance: float = 1.0
-    support: float = -np.inf
+    support: Array = np.full(len(DIRECTIONS), -np.inf)
 
 
 def _as_driver(rows: Rows, state: int, plain: Posterior) -> _Rule:
     """Fit the state on the assumption that it decides reliance, and say how well that does."""
     population, (times, values, _) = rows.population, rows.known(state, True)
-    if not len(rows.switches) or np.isnan(values).all():
-        return _Rule(rows.summary(state, plain))
+    typical = float(population.mean[state, 0] if np.isnan(values).all() else np.nanmean(values))
+    if not len(rows.switches) or np.isnan(values).all() or not population.drivers[:, state].any():
+        return _Rule(rows.summary(state, plain), typical)
     covariance = np.pad(population.covariance[state], (0, 1))
     covariance[-1, -1] = _THRESHOLD_SPREAD**2
-    mean = np.r_[population.mean[state], np.nanmean(values)]
+    mean = np.r_[population.mean[state], typical]
     found = regression.posterior(
         rows.evidence(state, True), mean, covariance, population.weights[state]
     )
@@ -148,9 +151,7 @@ def _as_driver(rows: Rows, state: int, plain: Posterior) -> _Rule:
 
     # A crossing is as likely as the state's density there, times its mean speed the right way,
     # and twice that since the side that it comes from is known.
-    speeds = (pull[rows.switches - 1] - threshold) * rows.rising / (1.5 * error)
-    direction = 1.0 if speeds.sum() >= 0 else -1.0
-    z = direction * speeds
+    z = np.outer(DIRECTIONS, (pull[rows.switches - 1] - threshold) * rows.rising) / (1.5 * error)
     speed = 1.5 * error * rate * (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
     # Between crossings the path must stay on the side that reliance shows. Neighbouring rows
     # say nearly the same, so about three count for each spacing.
@@ -158,10 +159,17 @@ def _as_driver(rows: Rows, state: int, plain: Posterior) -> _Rule:
     path = free + np.interp(
         np.arange(len(free)), times, np.nan_to_num(values, nan=threshold) - free[times]
     )
-    side = (direction * (path - threshold) * (2 * rows.reliance - 1))[rows.reliance >= 0]
-    stays = log_ndtr(side / (0.6 * error) + 1).sum() * min(3 / population.spacing, 1)
-    support = found.log_probability - plain.log_probability + np.log(2 * speed + 1e-5).sum() + stays
-    return _Rule(summary, threshold, direction, covariance[-1, -1], float(support))
+    side = np.outer(DIRECTIONS, ((path - threshold) * (2 * rows.reliance - 1))[rows.reliance >= 0])
+    stays = log_ndtr(side / (0.6 * error) + 1).sum(axis=1) * min(3 / population.spacing, 1)
+    crossings = np.log(2 * speed + 1e-5).sum(axis=1)
+    support = found.log_probability - plain.log_probability + crossings + stays
+    return _Rule(summary, threshold, covariance[-1, -1], support)
+
+
+def chances(support: Array, drivers: Array) -> Array:
+    """Return the probability of each direction and state; what is left is that of none."""
+    joint = np.append(support + np.log(drivers + 1e-300), np.log(1 - drivers.sum()))
+    return np.asarray(softmax(joint)[:-1].reshape(drivers.shape))
 
 
 def fit(history: Recording, population: Population) -> Fit:
@@ -169,18 +177,16 @@ def fit(history: Recording, population: Population) -> Fit:
     priors = zip(population.mean, population.covariance, population.weights, strict=True)
     plain = [regression.posterior(rows.evidence(i), *prior) for i, prior in enumerate(priors)]
     summaries = np.array([rows.summary(i, plain[i]) for i in states])
-    rules = [
-        _as_driver(rows, i, plain[i]) if population.drivers[i] else _Rule(summaries[i])
-        for i in states
-    ]
-    as_driver, threshold, direction, variance, support = map(np.array, zip(*rules, strict=True))
+    rules = [_as_driver(rows, i, plain[i]) for i in states]
+    as_driver, threshold, variance, support = map(np.array, zip(*rules, strict=True))
 
     # The alternative is that reliance switches at random, at a steady rate.
     count = len(rows.switches)
     by_chance = count * (np.log(max(count, 1) / len(rows.reports)) - 1)
     # The likelihoods are rough, so they count half.
-    support = np.append(support - by_chance, 0.0) / 2
-    drives = softmax(support + np.log(population.drivers + 1e-300))[:-1]
+    support = (support.T - by_chance) / 2
+    likely = chances(support, population.drivers)
+    drives, direction = likely.max(axis=0), DIRECTIONS[likely.argmax(axis=0)]
     log_time, error, *resting = (summaries + drives[:, None] * (as_driver - summaries)).T
     a = np.exp(-np.exp(-log_time) / population.spacing)
     B = (1 - a)[:, None] * np.array(resting).T[:, 1:] / population.input_span

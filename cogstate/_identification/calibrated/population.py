@@ -42,7 +42,7 @@ def vague(people: Sequence[Recording], reliance: bool = True) -> Population:
         mean=np.tile(0.5 * np.eye(size)[0], (n, 1)),
         covariance=np.tile(0.25**2 * np.eye(size), (n, 1, 1)),
         weights=np.tile(_grid_weights(_VAGUE_GRID), (n, 1, 1)),
-        drivers=np.full(n + 1, 1 / (n + 1)) if reliance else np.eye(n + 1)[-1],
+        drivers=np.full((2, n), reliance / (2 * n + 2)),
         signal_gains=np.zeros((p, n)),
         signal_noise=np.zeros(p),
     )
@@ -80,10 +80,11 @@ def learn(people: list[Recording], pool: bool, reliance: bool) -> Population:
         population = replace(population, mean=mean, covariance=covariance, weights=weights)
     fits = [person.fit(one, population) for one in people]
     if pool and reliance:
-        support, drivers = np.array([fit.support for fit in fits]), population.drivers
+        drivers = population.drivers
+        pseudo = _VAGUE_PEOPLE * (1 + drivers.shape[1])
         for _ in range(3 * _ROUNDS):
-            counts = softmax(support + np.log(drivers), axis=1).sum(axis=0) + _VAGUE_PEOPLE
-            drivers = counts / counts.sum()
+            counts = sum(person.chances(fit.support, drivers) for fit in fits)
+            drivers = (counts + pseudo * population.drivers) / (len(fits) + pseudo)
         population = replace(population, drivers=drivers)
     if len(population.signal_noise):
         paths = [

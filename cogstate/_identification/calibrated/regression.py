@@ -1,8 +1,8 @@
 """Bayesian regression of each known value of a state on the one before.
 
 With x+ = a x + (1 - a) (baseline + gains . u) + w, the value after L rows is linear in the
-baseline and gains. The time constant and the size of the noise take values on a grid, and for
-each grid point the posterior is Gaussian, in closed form.
+baseline and gains, and w is taken as white. The time constant and the size of the noise take
+values on a grid, and for each grid point the posterior is Gaussian, in closed form.
 """
 
 from typing import NamedTuple
@@ -49,8 +49,8 @@ def evidence(
     if unknown.any():
         design = np.dstack((design, kept * unknown[:-1] - unknown[1:]))
     target = (known[1:] - kept * known[:-1])[:, None]
-    drift = NOISE_LEVELS[:, None] * ((1 - kept) / (1 - a**spacing))[:, None]
-    variance = drift**2 + (variances[1:] + kept**2 * variances[:-1])[:, None]
+    drift = NOISE_LEVELS[:, None] ** 2 * ((1 - kept**2) / (1 - a ** (2 * spacing)))[:, None]
+    variance = drift + (variances[1:] + kept**2 * variances[:-1])[:, None]
     weighted = (design[:, None] / variance[..., None]).mT
     constant = -(target**2 / variance + np.log(2 * np.pi * variance)).sum(axis=-1) / 2
     return Evidence(weighted @ design[:, None], (weighted @ target[..., None])[..., 0], constant)
