@@ -24,6 +24,10 @@ def main(
     ] = False,
     only: Annotated[str, typer.Option(help="The sections to run.")] = ",".join(SECTIONS),
     seed: Annotated[int, typer.Option(min=0, help="The seed of the set workloads.")] = 0,
+    limit: Annotated[
+        float | None,
+        typer.Option(min=0.1, help="Seconds for ZonoOpt and for the tenfold sizes; 3 by default."),
+    ] = None,
     out: Annotated[Path, typer.Option(help="The JSON file.")] = Path("benchmark-results.json"),
     chess: Annotated[
         Path | None, typer.Option(help="A folder with the chess study's published files.")
@@ -35,13 +39,14 @@ def main(
     if not chosen <= set(SECTIONS):
         raise typer.BadParameter(f"the sections are {', '.join(SECTIONS)}", param_hint="--only")
     real = None if chess is None else read_chess(chess)
-    effort = suite.Effort(quick, seed)
+    effort = suite.Effort(quick, seed, limit or (0.6 if quick else 3.0))
     libraries = ["numpy", "scipy", "highspy"] + ["zonoopt"] * peers.HAS_ZONOOPT
     results: dict[str, Any] = {
         "format": "benchmark results",
         "version": 1,
         "quick": quick,
         "seed": seed,
+        "limit": effort.limit,
         "machine": f"{platform.machine()}, {os.cpu_count()} cores",
         "software": {"python": platform.python_version()}
         | {name: version(name) for name in libraries},

@@ -153,5 +153,5 @@ def recording_costs(people: int, steps: int) -> dict[str, float]:
 
 def whole_study(people: int) -> int:
     """Evaluate short recordings, so that the larger study fits in the suite's time."""
-    study = cs.simulate(people, steps=200).recordings
-    return int(cs.evaluate(study, train_reports=4, horizons=[15]).summary["study"]["people"])
+    study = cs.simulate(people, steps=135).recordings
+    return int(cs.evaluate(study, train_reports=3, horizons=[15]).summary["study"]["people"])

@@ -30,18 +30,18 @@ def _around(points: Array) -> Array:
 
 
 def estimate_box(problem: Estimation) -> Array:
-    """Solve over the states of all steps, with no factors."""
+    """Solve over the states and errors of all steps, with no zonotopes."""
     n, steps = len(problem.A), len(problem.outputs)
     now, after = sparse.eye_array(steps, steps + 1), sparse.eye_array(steps, steps + 1, k=1)
     moves = sparse.kron(after, np.eye(n)) - sparse.kron(now, problem.A)
     rows = sparse.vstack((moves, sparse.kron(after, problem.C)))
-    middle = np.r_[np.zeros(n * steps), problem.outputs.ravel()]
-    slack = np.r_[np.full(n * steps, problem.noise), np.full(2 * steps, problem.error)]
+    errors = [(-problem.noise, problem.noise)] * (n * steps)
+    errors += [(-problem.error, problem.error)] * (2 * steps)
     box = _lp_box(
-        np.eye(n, n * (steps + 1), n * steps),
-        A_ub=sparse.vstack((rows, -rows)),
-        b_ub=np.r_[slack + middle, slack - middle],
-        bounds=[(-1, 1)] * n + [(None, None)] * (n * steps),
+        np.eye(n, sum(rows.shape), n * steps),
+        A_eq=sparse.hstack((rows, sparse.eye_array(len(errors)))),
+        b_eq=np.r_[np.zeros(n * steps), problem.outputs.ravel()],
+        bounds=[(-1, 1)] * n + [(None, None)] * (n * steps) + errors,
     )
     return np.asarray(box)
 

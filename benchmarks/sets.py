@@ -33,7 +33,7 @@ class Workload(NamedTuple):
 class Row(NamedTuple):
     """A workload at several sizes, and how many times faster than `against` we mean to be.
 
-    A `patient` row gives ZonoOpt four times as long, because our target there is set against it.
+    ZonoOpt gets at least `patience` seconds, where our target is set against its time.
     """
 
     make: Callable[[Any, int], Workload]
@@ -43,7 +43,7 @@ class Row(NamedTuple):
     target: float | None
     against: str = "highs"
     quick: Any = None
-    patient: bool = False
+    patience: float = 0.0
 
 
 def _calls(problem: Any, *functions: Callable[[Any], Any]) -> tuple[Call, Call, Call]:
@@ -144,7 +144,7 @@ ROWS = [
     Row(_graph, (3, 2), (20, 10, 10), (200, 100, 100), 1, quick=(8, 4, 4)),
     Row(_image, (4, 3), (20, 10, 10), (200, 100, 100), 20, quick=(8, 4, 4)),
     Row(_linear, 5, 200, 2000, 10, "zonoopt", quick=100),
-    Row(_leaves, (4, False), (15, False), (150, False), 50, "zonoopt", patient=True),
+    Row(_leaves, (4, False), (15, False), (150, False), 50, "zonoopt", patience=15),
     Row(_leaves, (4, True), (15, True), (150, True), None, "zonoopt"),
     Row(_members, (40, 0), (10_000, 0), (100_000, 0), 50, quick=(2000, 0)),
     Row(_members, (40, 5), (10_000, 5), (100_000, 5), 50, quick=(2000, 5)),

@@ -1,6 +1,6 @@
 """How good the estimates are: the paper's tables, both methods, and what each part contributes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -147,29 +147,29 @@ def _chess_tables(study: dict[str, cs.Recording]) -> Iterator[TextTable]:
     yield TextTable("Both methods on the chess study, forecasting 1 step", header, rows)
 
 
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
 def run(quick: bool, chess: dict[str, cs.Recording] | None) -> Iterator[TextTable]:
     """Each prior comes from other simulated drivers of the same population."""
-    people, others = (2, 6) if quick else (20, 30)
+    sizes = (2, 6) if quick else (20, 30)
+    seeds, parts = range(1 if quick else len(_POPULATIONS)), () if quick else _PARTS
+    tasks: list[tuple[Any, ...]] = [(_contribution, part, *sizes) for part in parts]
+    tasks += [(_both_methods, seed, *sizes) for seed in seeds]
     with runner(1 if quick else 2, None) as work:
-        found = dict(
-            work(
-                _both_methods,
-                [(seed, people, others) for seed in range(1 if quick else len(_POPULATIONS))],
-            )
-        )
-        parts = dict(
-            work(_contribution, [] if quick else [(part, people, others) for part in _PARTS])
-        )
+        done = [result for _, result in sorted(work(_call, tasks), key=lambda pair: pair[0])]
+    contributions, found, people = done[: len(parts)], done[len(parts) :], sizes[0]
     yield from found[0][1]
     title = f"Both methods, forecasting 30 steps: {people} simulated drivers in each study"
     yield TextTable(
         title,
         ["Drivers", "Method", *_HEADER],
-        [row for seed in sorted(found) for row in found[seed][0]],
+        [row for rows, _ in found for row in rows],
     )
     if parts:
         header = ["Method", *_HEADER[:2], "Of driving states", "Of the others"]
         title = f"What each part contributes: {people} simulated drivers"
-        yield TextTable(title, header, [parts[index] for index in sorted(parts)])
+        yield TextTable(title, header, contributions)
     if chess is not None:
         yield from _chess_tables(chess)

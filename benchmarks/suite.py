@@ -14,10 +14,7 @@ class Effort(NamedTuple):
 
     quick: bool
     seed: int
-
-    @property
-    def limit(self) -> float:
-        return 0.6 if self.quick else 3.0
+    limit: float
 
     @property
     def budget(self) -> float:
@@ -49,9 +46,9 @@ def set_rows(effort: Effort) -> Iterator[Record]:
             if tight and "failure" in contenders["zonoopt"]:
                 contenders[name] = {"failure": "not run"}
                 continue
-            limit = effort.limit * (4 if row.patient and not effort.quick else 1)
+            limit = max(effort.limit, 0 if effort.quick else row.patience)
             # Giving up sooner than setlib answers would show nothing.
-            limit = max(limit, 1.5 * contenders["setlib"].get("seconds", 0))
+            limit = max(limit, round(1.5 * contenders["setlib"].get("seconds", 0), 1))
             found = measure(
                 workload.zonoopt, workload.native or given, tight, limit=limit, budget=effort.budget
             )
