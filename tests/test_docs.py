@@ -88,7 +88,9 @@ def api_reference():
         ]
 
     def members(kind, prefix):
-        return [(f"{prefix}.{name}", getattr(kind, name)) for name in dir(kind) if name[0] != "_"]
+        fields = getattr(kind, "__dataclass_fields__", ())
+        names = [name for name in dir(kind) if name[0] != "_" and name not in fields]
+        return [(f"{prefix}.{name}", getattr(kind, name)) for name in names]
 
     lines = [
         "# API reference",
