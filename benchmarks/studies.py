@@ -43,7 +43,10 @@ def _scores(evaluation: cs.Evaluation, truth: dict[str, Array]) -> list[str]:
     return [
         figure(true_coverage(evaluation, truth), 1, 100),
         figure(study["width"], 3),
-        *(figure(study["auc"][name]["30"]["mean"]) for name in ("set", "particle", "persistence")),
+        *(
+            figure(study["auc"][name]["30"]["mean"], 3)
+            for name in ("set", "particle", "persistence")
+        ),
         figure(study["brier"]["set"]["30"]["mean"], 3),
     ]
 
