@@ -61,6 +61,28 @@ def whole(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be true or false, not {value!r}")
+    return value
+
+
+def texts(value: Any, name: str) -> tuple[str, ...]:
+    if not isinstance(value, list | tuple) or not all(isinstance(one, str) for one in value):
+        raise ValueError(f"{name} must be a list of strings, not {value!r}")
+    return tuple(value)
+
+
+def no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Make a JSON object; the parser alone would keep the last of a repeated key."""
+    result: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in result:
+            raise ValueError(f"the key {key[:40]!r} is given twice")
+        result[key] = value
+    return result
+
+
 def check_coverage(coverage: float) -> None:
     if not 0 < coverage < 1:
         raise ValueError(f"the coverage must be between 0 and 1, as in 0.95, not {coverage}")

@@ -154,7 +154,7 @@ class Model:
         self.signals = Signals(H, offset, np.where(ignored, np.inf, bound))
         self.patience = _checks.whole(patience, "Model: patience", 1)
         self.calibration = calibration
-        self.notes = tuple(notes)
+        self.notes = _checks.texts(notes, "Model: notes")
 
     @property
     def method(self) -> str:

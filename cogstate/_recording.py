@@ -80,7 +80,7 @@ class Recording:
         self.times = _checks.array(times, "Recording: times", (rows,))
         increasing = np.diff(self.times, prepend=-np.inf) > 0
         _checks.require(increasing, self.times, "Recording: times", "later than the one before")
-        self.clock = clock
+        self.clock = None if clock is None else _checks.array(clock, "Recording: clock", ()).item()
         scales = [[0, 1]] * n if scales is None else scales
         self.scales = _checks.array(scales, "Recording: scales", (n, 2))
         low, high = self.scales.T
@@ -89,7 +89,7 @@ class Recording:
         m, p = self.inputs.shape[1], self.signals.shape[1]
         self.input_names = _checks.names(input_names, "Recording: input_names", m, "u")
         self.signal_names = _checks.names(signal_names, "Recording: signal_names", p, "z")
-        self.notes = tuple(notes)
+        self.notes = _checks.texts(notes, "Recording: notes")
 
     @property
     def step(self) -> float | Array:

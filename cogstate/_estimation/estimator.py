@@ -126,7 +126,13 @@ class Estimator:
         self._resume(Snapshot(model, history, retrain, length, estimate, 0, False))
 
     def _snapshot(self) -> Snapshot:
-        settings = (self.retrain, self.window, self.estimate, self.steps, self._retraining_due)
+        settings = (
+            bool(self.retrain),
+            self.window,
+            self.estimate,
+            self.steps,
+            self._retraining_due,
+        )
         return Snapshot(self.model, self.history, *settings)
 
     def _resume(self, snapshot: Snapshot) -> None:

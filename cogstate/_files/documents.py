@@ -107,7 +107,7 @@ def _model(given: dict[str, Any]) -> Model:
         rule = Calibration(
             None if rule["prior"] is None else _prior(rule["prior"]),
             float(rule["coverage"]),
-            bool(rule["promised"]),
+            _checks.flag(rule["promised"], "promised"),
             _checks.for_each(rule["bias"], "bias", n),
             Leaning(
                 _checks.array(lean["weights"], "weights", (2, n)),
@@ -140,7 +140,8 @@ def _region(given: dict[str, Any]) -> Region:
 def _prior(given: dict[str, Any]) -> Prior:
     lists = ("participants", "state_names", "input_names", "signal_names")
     names: dict[str, Any] = {
-        key: _checks.names(given[key], key, len(given[key]), "") for key in lists
+        key: _checks.names(_checks.texts(given[key], key), key, len(given[key]), "")
+        for key in lists
     }
     _, n, m, p = map(len, names.values())
 
@@ -187,6 +188,10 @@ def _estimator(given: dict[str, Any]) -> Estimator:
         key: _checks.array(saved[key], key, (states.dim,))
         for key in ("lower", "upper", "prior_lower", "prior_upper")
     }
+    for key in ("conflict", "narrowed", "retrained"):
+        _checks.flag(saved[key], key)
+    if saved["consistent"] is not None:
+        _checks.flag(saved["consistent"], "consistent")
     estimate = Estimate(**(saved | ends | {"set": states}))
     window, steps = (_checks.whole(given[key], key, 0) for key in ("window", "steps"))
     if steps >= len(history):
@@ -196,11 +201,11 @@ def _estimator(given: dict[str, Any]) -> Estimator:
         Snapshot(
             model,
             history,
-            bool(given["retrain"]),
+            _checks.flag(given["retrain"], "retrain"),
             window,
             estimate,
             steps,
-            bool(given["retraining_due"]),
+            _checks.flag(given["retraining_due"], "retraining_due"),
         )
     )
     return estimator
@@ -220,7 +225,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     raises `ValueError`, with the field.
     """
     try:
-        document = json.loads(Path(path).read_bytes())
+        document = json.loads(Path(path).read_bytes(), object_pairs_hook=_checks.no_repeats)
         kind = document.get("format") if isinstance(document, dict) else None
         if kind not in tuple(_READERS):
             raise ValueError(f"its format is {kind!r}, not one of {list(_READERS)}")

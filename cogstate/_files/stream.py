@@ -139,12 +139,6 @@ class Session:
         }
 
 
-def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(dict(pairs)) < len(pairs):
-        raise ValueError("a key is given twice")
-    return dict(pairs)
-
-
 def _finite(text: str) -> float:
     if not math.isfinite(float(text)):
         raise ValueError(f"{text} is no finite number; use null for a gap")
@@ -157,7 +151,7 @@ def _request(line: bytes) -> dict[str, Any]:
     try:
         request = json.loads(
             line.decode("utf-8-sig"),
-            object_pairs_hook=_no_repeats,
+            object_pairs_hook=_checks.no_repeats,
             parse_float=_finite,
             parse_constant=_finite,
         )

@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+from collections import Counter
 from pathlib import Path
 from typing import Literal, get_args
 
@@ -54,6 +55,14 @@ def save(X: HybridZonotope, path: str | os.PathLike[str], format: Format | None 
         draft.unlink(missing_ok=True)
 
 
+def _unique_fields(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    """Refuse a repeated key: keeping only the last could drop part of a set."""
+    for key, count in Counter(key for key, _ in pairs).items():
+        if count > 1:
+            raise KeyError(key)
+    return dict(pairs)
+
+
 def load(path: str | os.PathLike[str]) -> HybridZonotope:
     """Read a set in any of the formats of `save`, which is recognised from the content.
 
@@ -71,7 +80,9 @@ def load(path: str | os.PathLike[str]) -> HybridZonotope:
     if data.startswith(b"MATLAB") or Path(path).suffix.lower() == ".mat":
         return foreign.from_matlab(data, source)
     try:
-        document = json.loads(data)
+        document = json.loads(data, object_pairs_hook=_unique_fields)
+    except KeyError as error:
+        raise ValueError(f"{source}: the field {error} is given twice") from None
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{source}: it is neither JSON nor a MATLAB file ({error})") from None
     if isinstance(document, dict) and "format" not in document and "Gc" in document:

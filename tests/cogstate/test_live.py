@@ -1,6 +1,7 @@
 """Stored models and states, and the stream."""
 
 import json
+import re
 import subprocess
 from pathlib import Path
 
@@ -94,13 +95,36 @@ def test_a_version_1_checkpoint_resumes(tmp_path, command):
 @pytest.mark.parametrize("damage", ["remove", "text", [[1], [2, 3]]])
 def test_a_damaged_model_file_is_an_error_that_names_it(tmp_path, damage):
     whole = json.loads((STORED / "model-1.json").read_text())
-    for key in set(whole) - {"notes"}:
+    for key in whole:
         document = {name: value for name, value in whole.items() if name != key}
         (tmp_path / "bad.json").write_text(
             json.dumps(document if damage == "remove" else document | {key: damage})
         )
         with pytest.raises(ValueError, match=r"bad\.json: "):
             cs.load(tmp_path / "bad.json")
+
+
+@pytest.mark.parametrize("key", ["retrain", "retraining_due", "promised", "conflict", "consistent"])
+def test_a_quoted_false_is_not_read_as_true(tmp_path, key):
+    whole = (STORED / "estimator-1.json").read_text()
+    (tmp_path / "bad.json").write_text(re.sub(rf'"{key}": \w+', f'"{key}": "false"', whole))
+    with pytest.raises(ValueError, match=f"{key} must be true or false"):
+        cs.load(tmp_path / "bad.json")
+
+
+def test_a_field_given_twice_is_refused(tmp_path):
+    whole = (STORED / "model-1.json").read_text()
+    (tmp_path / "bad.json").write_text(whole.replace("{", '{"eps_w": [0.1, 0.1, 0.1],', 1))
+    with pytest.raises(ValueError, match="'eps_w' is given twice"):
+        cs.load(tmp_path / "bad.json")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_model_file_saved_again_on_windows_reads_the_same(tmp_path, encoding):
+    whole = (STORED / "model-1.json").read_text()
+    (tmp_path / "model.json").write_text(whole, encoding=encoding, newline="\r\n")
+    cs.save(cs.load(tmp_path / "model.json"), tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(whole)
 
 
 @pytest.mark.parametrize("method", ["conformant", "calibrated"])

@@ -154,6 +154,13 @@ def test_no_damaged_byte_of_a_matlab_file_crashes_the_reader(folder):
     assert outcomes == {sl.Box.__module__, str(folder / "hit.mat")}
 
 
+def test_a_field_given_twice_is_refused(tmp_path):
+    whole = json.dumps(sl.to_dict(sl.Box([0], [1])))
+    (tmp_path / "set.json").write_text(whole[:-1] + ', "pieces": []}')
+    with pytest.raises(ValueError, match="'pieces' is given twice"):
+        sl.load(tmp_path / "set.json")
+
+
 def test_a_later_version_is_refused(folder):
     with pytest.raises(ValueError, match="version is 2"):
         load(folder, sl.to_dict(sl.empty(1)) | {"version": 2})

@@ -59,7 +59,7 @@ def fit_prior(study: Mapping[str, Recording], *, pool: bool = True, reliance: bo
     everyone = population.learn(people, pool, reliance)
     weights = forecaster.train(examples, everyone.spacing)
     return Prior(
-        tuple(usable),
+        tuple(map(str, usable)),
         *columns_of(first),
         first.period,
         first.steps,
