@@ -1,5 +1,6 @@
 """What every set stores, and its matrices."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
@@ -36,9 +37,11 @@ class Stored(Generic[S]):
         """The pieces. A set that was made from a recipe builds them when they are first needed."""
         return tuple(self._recipe())
 
+    # mypy enforces this. The class is no ABC, which would slow every isinstance check on a set.
     @staticmethod
+    @abstractmethod
     def _narrowest(pieces: Pieces, dim: int) -> S:
-        raise NotImplementedError
+        """Return the union of the pieces as the narrowest public type that is exact."""
 
     def _like(self, pieces: Pieces) -> S:
         return self._narrowest(pieces, self._dim)
