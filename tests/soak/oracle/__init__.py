@@ -1,0 +1,1 @@
+"""Polytopes and their unions in exact fractions. Nothing here uses setlib, or any solver."""
