@@ -9,7 +9,7 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO, TextIO
@@ -29,6 +29,9 @@ from cogstate._recording import Recording
 VERSION = 1
 LONGEST_LINE = 2**20
 LONGEST_HORIZON = 100_000
+# A good request has three levels. The rest leaves room for an error that names the wrong value,
+# and is far from the depth at which Python can no longer print or compare one.
+DEEPEST_NESTING = 32
 _KEYS = ("step", "time", "inputs", "reliance", "report", "signals", "future_inputs")
 
 
@@ -145,18 +148,42 @@ def _finite(text: str) -> float:
     return float(text)
 
 
-def _request(line: bytes) -> dict[str, Any]:
-    if len(line) > LONGEST_LINE:
-        raise ValueError(f"the line is longer than {LONGEST_LINE:,} bytes")
+def _is_shallow(value: Any) -> bool:
+    """Walk a level at a time, since recursion is what a deep value breaks."""
+    level = [value]
+    for _ in range(DEEPEST_NESTING):
+        groups = [one for one in level if isinstance(one, dict | list)]
+        level = [one for group in groups for one in _members(group)]
+    return not any(isinstance(one, dict | list) for one in level)
+
+
+def _members(group: dict[str, Any] | list[Any]) -> Iterable[Any]:
+    return group.values() if isinstance(group, dict) else group
+
+
+def _parsed(line: bytes) -> Any:
+    """Read a line of the stream or of the journal."""
     try:
-        request = json.loads(
+        value = json.loads(
             line.decode("utf-8-sig"),
             object_pairs_hook=_checks.no_repeats,
             parse_float=_finite,
             parse_constant=_finite,
         )
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        pass
+    except ValueError as error:
         raise ValueError(f"the line is not valid JSON in UTF-8: {error}") from None
+    else:
+        if _is_shallow(value):
+            return value
+    raise ValueError(f"the line is nested more than {DEEPEST_NESTING} levels deep")
+
+
+def _request(line: bytes) -> dict[str, Any]:
+    if len(line) > LONGEST_LINE:
+        raise ValueError(f"the line is longer than {LONGEST_LINE:,} bytes")
+    request = _parsed(line)
     if not isinstance(request, dict) or not set(request) <= set(_KEYS):
         raise ValueError(f"a line must be an object with keys among {list(_KEYS)}")
     if not isinstance(request.get("time", 0), int | float | str):
@@ -181,7 +208,7 @@ def _resume(session: Session, path: Path) -> list[int]:
     with path.open("r+b") as journal:
         number = 1
         try:
-            if json.loads(journal.readline()) != session.header:
+            if _parsed(journal.readline()) != session.header:
                 raise ValueError(
                     "it was made with another model file, other options or another version"
                 )
@@ -189,7 +216,10 @@ def _resume(session: Session, path: Path) -> list[int]:
             # A last line without its line break was cut off, and so was never answered.
             while (line := journal.readline()).endswith(b"\n"):
                 number += 1
-                session.take(json.loads(line)["request"])
+                entry = _parsed(line)
+                if "answer" not in entry:
+                    raise ValueError("the answer is missing")
+                session.take(entry["request"])
                 starts.append(end)
                 end += len(line)
         except (ValueError, KeyError, TypeError, AttributeError) as error:

@@ -1,8 +1,10 @@
 """Stored models and states, and the stream."""
 
+import io
 import json
 import re
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ import pytest
 
 import cogstate as cs
 from cogstate._files.results import study_table
+from cogstate._files.stream import Session, serve
 from tests.cogstate.conftest import COMMAND, READING
 
 STORED = Path(__file__).parent.parent / "stored"
@@ -194,6 +197,51 @@ def test_a_bad_line_gets_an_error_line_and_changes_nothing(live, command):
     replies = command("stream", path, lines=mixed).splitlines()
     assert [list(json.loads(reply)) for reply in replies[::2]] == [["error"]] * len(BAD_LINES)
     assert replies[1::2] == answers[: len(BAD_LINES)]
+
+
+def served(path, lines, checkpoint):
+    sink = io.StringIO()
+    session = Session(path, [15, 30, 45, 60], None)
+    serve(session, io.BytesIO(b"".join(lines)), sink, checkpoint, lambda _text: None)
+    return sink.getvalue().splitlines()
+
+
+def nested_values():
+    """Values at every depth near the one where the parser still copes but printing does not."""
+    limit = sys.getrecursionlimit()
+    for depth in (3, 31, 32, 33, *range(limit - 120, limit + 5), 10 * limit):
+        yield "[" * depth + "0" + "]" * depth
+        yield '{"trust":' * depth + "0" + "}" * depth
+
+
+@pytest.mark.parametrize("journal", [False, True])
+@pytest.mark.parametrize(
+    "key", ["step", "time", "inputs", "reliance", "report", "signals", "future_inputs", "other"]
+)
+def test_a_line_nested_to_any_depth_gets_an_error_line(live, tmp_path, key, journal):
+    path, lines, answers = live
+    checkpoint = tmp_path / "state" if journal else None
+    deep = [
+        json.dumps(json.loads(line) | {key: "HERE"}).replace('"HERE"', value).encode() + b"\n"
+        for line in lines[:2]
+        for value in nested_values()
+    ]
+    for _ in range(1 + journal):  # The second time resumes.
+        first, *errors, second = served(path, [lines[0], *deep, lines[1]], checkpoint)
+        assert [first, second] == answers[:2]
+        assert [list(json.loads(error)) for error in errors] == [["error"]] * len(deep)
+
+
+@pytest.mark.parametrize("depth", [40, 900, 100_000])
+@pytest.mark.parametrize(("number", "key"), [(1, "version"), (2, "reliance"), (2, "conflict")])
+def test_a_deeply_nested_checkpoint_is_an_error_with_its_line(live, tmp_path, depth, number, key):
+    path, lines, _ = live
+    checkpoint = tmp_path / "state"
+    served(path, lines[:1], checkpoint)
+    deep = f'"{key}": ' + "[" * depth + "]" * depth
+    checkpoint.write_text(re.sub(rf'"{key}": \w+', deep, checkpoint.read_text()))
+    with pytest.raises(ValueError, match=f"line {number}: cannot resume: .* nested"):
+        served(path, lines[:1], checkpoint)
 
 
 def test_a_stream_that_is_killed_and_resumed_gives_the_same_output(live, tmp_path, command):
