@@ -4,6 +4,7 @@ import json
 import os
 import secrets
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal, get_args
 
@@ -51,8 +52,16 @@ def save(X: HybridZonotope, path: str | os.PathLike[str], format: Format | None 
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
+    except OSError as error:
+        # The system's own error names the draft, which means nothing to the user.
+        held = isinstance(error, PermissionError) and path.is_file()
+        remedy = "close it in any program that has it open, or save" if held else "save"
+        problem = f"save: the file cannot be written ({error.strerror or error})"
+        message = f"{problem}; {remedy} it somewhere else"
+        raise type(error)(error.errno, message, os.fspath(path)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
 
 
 def _unique_fields(pairs: list[tuple[str, object]]) -> dict[str, object]:
