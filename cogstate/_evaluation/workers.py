@@ -11,12 +11,12 @@ from typing import Any, TypeAlias
 
 from threadpoolctl import threadpool_limits
 
+from cogstate._evaluation.cluster import connected
+
 # Calls a function with each tuple of arguments, and yields (position, result) as they finish.
 Runner: TypeAlias = Callable[
     [Callable[..., Any], Sequence[tuple[Any, ...]]], Iterator[tuple[int, Any]]
 ]
-
-_CONNECT_SECONDS = 10
 
 
 def _single_threaded(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -52,24 +52,9 @@ def _on(submit: Callable[..., Any], completed: Callable[[Any], Any]) -> Runner:
 
 @contextmanager
 def _cluster(address: str) -> Iterator[Runner]:
-    try:
-        import distributed
-    except ImportError:
-        raise ValueError('a cluster needs Dask: install it with pip install ".[cluster]"') from None
-    dask: Any = distributed
-    try:
-        client = dask.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"no Dask scheduler answers at {address}: {error}") from None
-    with client:
-        try:
-            client.run(exec, "import cogstate")
-        except ImportError:
-            raise ValueError(f"the workers at {address} need this package installed too") from None
-        yield _on(
-            lambda *call: client.submit(*call, pure=False),
-            lambda futures: dask.as_completed(futures, loop=client.loop),
-        )
+    with connected(address) as connection:
+        run = _on(connection.submit, connection.as_completed)
+        yield lambda function, tasks: connection.watched(run(function, tasks))
 
 
 @contextmanager
