@@ -77,16 +77,20 @@ def unit_frame(dim):
 
 
 def random_frame(rng, dim):
-    scales = tuple(_scale(rng) for _ in range(dim))
-    if rng.random() < 0.15:
+    powers = [rng.randint(LEAST_POWER, GREATEST_POWER) for _ in range(dim)]
+    lopsided = rng.random() < 0.35
+    if lopsided:
+        powers = [LEAST_POWER, GREATEST_POWER, *powers[2:]]
+        powers = rng.sample(powers, dim)
+    scales = tuple(_scale(rng, power) for power in powers)
+    if not lopsided and rng.random() < 0.2:
         scales = (rng.choice([scales[0], Fraction(1)]),) * dim
     near_origin = rng.random() < 0.25
     offsets = [0 if near_origin else scale * _widths_away(rng) for scale in scales]
     return Frame(scales, exact(offsets))
 
 
-def _scale(rng):
-    power = rng.choice([LEAST_POWER, GREATEST_POWER, *range(LEAST_POWER, GREATEST_POWER + 1)])
+def _scale(rng, power):
     return Fraction(rng.randrange(101, 1000, 2), 100) * Fraction(10) ** power
 
 

@@ -93,6 +93,9 @@ class Script:
         self.run(f"{name} = {expression}")
         return name
 
+    def value(self, name):
+        return self._variables[name]
+
     def ask(self, query, expression, expected, judge, *, on_error=None):
         """Count one query, with the outcome that `judge` gives its value.
 
@@ -140,6 +143,11 @@ class Script:
 
 def _has_nan(value):
     return isinstance(value, float | np.ndarray) and bool(np.isnan(value).any())
+
+
+def is_undecided(error):
+    """Say whether setlib gave up on a question for a reason other than a limit."""
+    return isinstance(error, sl.SolverError) and not isinstance(error, sl.LimitError)
 
 
 def worst(outcomes):

@@ -1,6 +1,6 @@
 """The families of cases. Each is a function that takes a `Script` and plays one case on it."""
 
-from tests.soak.families import algebra, enclosures, geometry
+from tests.soak.families import algebra, enclosures, geometry, invariance, nonlinear, systems, tubes
 
 # How many cases of each family there are in one round of the soak. Slow families have fewer.
 SHARES = {
@@ -21,5 +21,15 @@ SHARES = {
     enclosures.matrices: 3,
     enclosures.plots: 1,
     enclosures.optimisation: 1,
+    systems.linear: 12,
+    systems.piecewise: 8,
+    systems.logical: 5,
+    systems.closed_loop: 4,
+    systems.networks: 5,
+    nonlinear.smooth_systems: 2,
+    nonlinear.graphs: 2,
+    tubes.tubes: 15,
+    invariance.maximal: 6,
+    invariance.minimal: 4,
 }
 FAMILIES = {family.__name__: family for family in SHARES}

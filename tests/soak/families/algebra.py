@@ -3,7 +3,7 @@
 from fractions import Fraction
 
 from tests.soak import operations, shapes
-from tests.soak.building import build, build_box
+from tests.soak.building import build
 from tests.soak.frames import Frame
 from tests.soak.oracle import unions
 from tests.soak.oracle.cells import Cell, box, flipped
@@ -80,16 +80,17 @@ def flush(script):
 def near_misses(script):
     gap = _meet(script, random_set(script), apart=True)
     examine(script, gap)
-    extents.is_empty(script, operations.translate(script, gap))
+    nothing = build(script, gap.frame, []) if script.chance(0.25) else gap
+    extents.is_empty(script, operations.follow_up(script, nothing, 1))
 
 
 def stretched(script):
     """A set that many steps have made long on one axis is still cut on the others."""
     rng = script.rng
-    cell, frame = box([-1, -1], [1, shapes.HALF]), script.frame(2).centred()
+    cell, frame = box([-1, -1], [1, 1]), script.frame(2).centred()
     rates = rng.sample([1.0, rng.choice([1.1, 1.1, 0.9])], 2)
     steps = rng.choice([100, 400, 400])
-    name = build_box(script, frame, cell).name
+    name = script.let(call("sl.Zonotope", diagonal(frame.scales), frame.offsets))
     script.run(f"for _ in range({steps}): {name} = {name}{call('.linear_map', diagonal(rates))}")
     growth = [Fraction(rate) ** steps for rate in rates]
     scales = [Fraction(float(scale)) for scale in entrywise(frame.scales, growth)]

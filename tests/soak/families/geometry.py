@@ -67,9 +67,9 @@ def differences(script):
     rng = script.rng
     dim = shapes.dimension(rng)
     frame = script.frame(dim)
-    cell = rng.choice([shapes.solid_box, shapes.solid, shapes.solid, shapes.flat])(rng, dim)
+    cell = rng.choice([shapes.solid_box, shapes.solid_box, shapes.solid, shapes.flat])(rng, dim)
     holes = [
-        rng.choice([_slab_of(rng, cell), shapes.solid(rng, dim), shapes.solid_box(rng, dim)])
+        _slab_of(rng, cell) if script.chance(0.5) else shapes.solid(rng, dim)
         for _ in range(rng.choice([1, 1, 2]))
     ]
     if script.chance(0.15):
@@ -139,7 +139,7 @@ def halfspaces(script):
     dim = shapes.dimension(rng)
     frame = script.frame(dim)
     kind = rng.choice(["bounded", "bounded", "touching", "empty", "unbounded"])
-    cell = rng.choice([shapes.simplex, shapes.solid])(rng, dim)
+    cell = rng.choice([shapes.simplex, shapes.simplex, shapes.solid])(rng, dim)
     normal = shapes.outward(rng, [cell])
     supporting = normal, cell.support(normal)
     if kind == "unbounded":

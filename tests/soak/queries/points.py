@@ -92,9 +92,8 @@ def distance(script, truth):
         outcome = _judge_distance(given, expected, _length(truth.frame, truth.drift))
         return worst([outcome, right_if(given == 0 or not inside)])
 
-    script.ask(
-        "distance", truth.name + call(".distance", truth.frame.place(point)), expected, judge
-    )
+    source = truth.name + call(".distance", truth.frame.place(point))
+    script.ask("distance", source, expected, judge)
 
 
 def nearest_point(script, truth):

@@ -1,0 +1,114 @@
+"""Verdicts of `check_safety`, and whether their witnesses replay."""
+
+from tests.soak import shapes
+from tests.soak.building import build, halfspace_source
+from tests.soak.oracle import unions
+from tests.soak.oracle.cells import Cell, flipped, loosened
+from tests.soak.oracle.rational import apply, dot, exact, minus, plus, times
+from tests.soak.queries.inclusion import joint_margin
+from tests.soak.script import REFUSED, UNDECIDED, UNSAFE, WRONG, is_undecided, right_if
+from tests.soak.truth import CLEAR, NEAR_MISS, Gauge, known, largest
+
+
+def _unsafe_region(script, reached):
+    """Return the text and rows of a region that touches, just misses or cuts into a set."""
+    rng, frame = script.rng, reached.frame
+    normal = shapes.outward(rng, reached.cells)
+    cell = shapes.neighbour(rng, reached.cells, normal)
+    miss = times(NEAR_MISS, joint_margin(reached, known("", frame, [cell])))
+    deep = [-shapes.HALF / 2] * frame.dim
+    step = shapes.step_across(normal, rng.choice([times(0, miss), times(0, miss), miss, deep]))
+    if script.chance(0.4):
+        level = unions.support(reached.cells, normal) + dot(normal, step)
+        rows = [flipped((normal, level))]
+        return f"({halfspace_source(frame, rows)})", rows
+    cell = cell.moved(step)
+    return build(script, frame, [cell]).name, cell.rows
+
+
+def _first_contact(run, rows):
+    for step, truth in enumerate(run):
+        gauge = Gauge(truth.drift)
+        if any(gauge.cut(cell, rows) for cell in truth.cells):
+            return step
+    return None
+
+
+def _must_ride_a_boundary(plant, run, rows, step):
+    """Say whether every witness passes so near a jump that rounding may choose its mode."""
+    if not plant.jumps:
+        return False
+    clearance = times(CLEAR, largest(*(truth.margin() for truth in run)))
+    dynamics = plant.dynamics.off_boundaries(clearance)
+    cells = run[0].cells
+    for _ in range(step):
+        cells = dynamics.successors(cells)
+    return not any(cell.cut(rows) for cell in cells)
+
+
+def check_safety(script, plant, run):
+    """Ask about a run, which holds the truth about the reachable set at each step."""
+    aimed_at = script.rng.choice([truth for truth in run[1:] if truth.cells] or run[:1])
+    region, rows = _unsafe_region(script, aimed_at)
+    first = _first_contact(run, rows)
+
+    def may_be_undecided():
+        return first is not None and _must_ride_a_boundary(plant, run, rows, first)
+
+    def on_error(error):
+        return UNDECIDED if is_undecided(error) and may_be_undecided() else REFUSED
+
+    def judge(verdict):
+        if first is None:
+            return right_if(verdict.safe)
+        if verdict.safe:
+            return UNSAFE
+        if verdict.step < first or (verdict.step > first and not may_be_undecided()):
+            return WRONG
+        system = script.value(plant.name)
+        return right_if(_is_a_run(plant, run, rows, verdict) and replays(system, verdict))
+
+    source = f"sl.reach.check_safety({plant.name}, {run[0].name}, {region}, {len(run) - 1})"
+    expected = "safe" if first is None else f"unsafe at step {first}, with a witness"
+    script.ask("check_safety", source, expected, judge, on_error=on_error)
+
+
+def replays(system, verdict):
+    """Say whether setlib's own simulation gives the witness, as `Safety` promises."""
+    states = verdict.states
+    moves = zip(states[:-1], verdict.inputs, verdict.noise, states[1:], strict=True)
+    return all((system.step(x, u, w) == following).all() for x, u, w, following in moves)
+
+
+def _obeys(point, rows, margin):
+    return all(dot(normal, point) <= offset for normal, offset in loosened(rows, margin))
+
+
+def _is_a_run(plant, run, rows, verdict):
+    """Say whether the witness starts in the first set, obeys the system, and ends unsafe."""
+    states = [plant.frame.read(state) for state in verdict.states]
+    if len(states) != verdict.step + 1 or not run[0].is_near(states[0]):
+        return False
+    margin = largest(*(truth.margin() for truth in run))
+    for k in range(verdict.step):
+        push = _push(plant.drive, verdict.inputs[k], verdict.noise[k])
+        if push is None or not _is_a_move(plant, states[k], minus(states[k + 1], push), margin):
+            return False
+    return _obeys(states[-1], rows, times(NEAR_MISS, margin))
+
+
+def _push(drive, u, w):
+    """Return B u + w at unit scale, or None if either is outside its set."""
+    push = drive.frame.centred().read(w)
+    if not (drive.noise.is_near(push) if drive.noise else not any(push)):
+        return None
+    if drive.inputs is None:
+        return push
+    u = drive.inputs.frame.read(u)
+    return plus(push, apply(drive.B, u)) if drive.inputs.is_near(u) else None
+
+
+def _is_a_move(plant, state, image, margin):
+    modes = [mode for mode in plant.dynamics.modes if _obeys(state, mode.rows, margin)]
+    allowance = exact(plant.grown(margin))
+    return any(Cell([mode.move(state)]).is_near(image, allowance) for mode in modes)
