@@ -13,8 +13,6 @@ Indices: TypeAlias = NDArray[np.intp]
 MatrixLike: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
 Seed: TypeAlias = np.random.Generator | int | None
 
-EPS = float(np.finfo(float).eps)
-
 
 class Entries(NamedTuple):
     """The non-zero entries of a matrix, each position once.

@@ -6,11 +6,16 @@ import numpy as np
 from scipy import sparse
 
 from setlib._arrays import agree
+from setlib._forms.pieces import rounding
 from setlib._sets.base import pieces_of
 from setlib._sets.classes import Box, HybridZonotope
+from setlib._tolerances import SOLVER, nonzero
 
 if TYPE_CHECKING:
     from cvxpy.constraints.constraint import Constraint
+
+# HiGHS refuses coefficients of 1e15 and more.
+_LEAST_WIDTH = 1e-12
 
 
 def cvxpy_constraints(X: HybridZonotope, x: Any) -> list["Constraint"]:
@@ -45,12 +50,17 @@ def cvxpy_constraints(X: HybridZonotope, x: Any) -> list["Constraint"]:
         parts.append(2 * cp.Variable(binary, boolean=True) - 1)
     factors = cp.hstack(parts)[1:] if len(order) else None
     if factors is None:
-        return [x == form.c, parts[0] >= (2 if form.b.any() else -1)]
-    constraints = [x == sparse.csr_array(form.G[:, order]) @ factors + form.c]
+        return [x == form.c, parts[0] >= (2 if X.is_empty() else -1)]
+    # Solvers measure misses in absolute terms, so a narrow axis is magnified to a width of one.
+    half = np.abs(form.G).sum(axis=1)
+    zoom = np.where(half > rounding(form), 1 / np.clip(half, _LEAST_WIDTH, 1.0), 1.0)
+    G = sparse.csr_array(zoom[:, None] * form.G[:, order])
+    constraints = [cp.multiply(zoom, x - form.c) == G @ factors]
     if len(form.b):
-        # Solvers drop rows that are very small or very large.
+        # They also drop rows that are very small or very large.
         A = form.A.sparse(len(form.b), len(order))[:, order]
-        largest = np.maximum(abs(A).max(axis=1).toarray(), np.abs(form.b))
-        scale = 1 / np.where(largest > 0, largest, 1.0)
-        constraints.append(sparse.diags_array(scale) @ A @ factors == scale * form.b)
+        scale = 1 / nonzero(np.maximum(abs(A).max(axis=1).toarray(), np.abs(form.b)))
+        miss, slack = sparse.diags_array(scale) @ A @ factors - scale * form.b, scale * form.slack
+        loose = slack.max() > SOLVER
+        constraints += [miss <= slack, miss >= -slack] if loose else [miss == 0]
     return constraints

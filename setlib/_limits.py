@@ -3,13 +3,18 @@
 import math
 import numbers
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from setlib._errors import LimitError
+
+Item = TypeVar("Item")
+
+# Arrays of this many numbers stay in the cache, and take a few milliseconds at most to fill.
+_BATCH_ENTRIES = 2**16
 
 
 class Limits(NamedTuple):
@@ -22,7 +27,9 @@ class Limits(NamedTuple):
     cancelled: tuple[threading.Event, ...] = ()
 
     def expired(self) -> bool:
-        return monotonic() >= self.deadline or any(flag.is_set() for flag in self.cancelled)
+        if monotonic() >= self.deadline:
+            return True
+        return bool(self.cancelled) and any(flag.is_set() for flag in self.cancelled)
 
 
 _CURRENT: ContextVar[Limits] = ContextVar("setlib limits", default=Limits())  # noqa: B039
@@ -97,6 +104,20 @@ def limits(
 def check_time() -> None:
     if current().expired():
         raise LimitError("the time limit was reached before the question was decided")
+
+
+def checked(items: Iterable[Item]) -> Iterator[Item]:
+    """Yield the items, looking at the clock before each but the first."""
+    for index, item in enumerate(items):
+        if index:
+            check_time()
+        yield item
+
+
+def batches(count: int, entries_each: int) -> Iterator[slice]:
+    """Split `count` rows into batches of bounded size, looking at the clock between them."""
+    size = max(_BATCH_ENTRIES // max(entries_each, 1), 16)
+    return checked(slice(start, start + size) for start in range(0, count, size))
 
 
 def check_count(operation: str, name: str, count: float) -> None:

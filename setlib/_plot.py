@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from setlib._arrays import Array, coordinates
-from setlib._forms import faces, piecewise, polytopes
-from setlib._forms.leaves import leaves
+from setlib._arrays import coordinates
+from setlib._forms import operations
+from setlib._forms.pieces import Hull
+from setlib._geometry import faces, point_hulls
+from setlib._limits import checked
+from setlib._queries.leaves import leaves
 from setlib._sets.base import pieces_of
 from setlib._sets.classes import HybridZonotope
 
@@ -68,23 +71,24 @@ def plot(
         )
 
     shades = plt.get_cmap("viridis")(np.linspace(0.0, 0.9, len(sets)))
-    for index, one in enumerate(sets):
+    for index, one in enumerate(checked(sets)):
         shade = color if color is not None else shades[index] if len(sets) > 1 else "C0"
-        for leaf in leaves(one._pieces, "plot"):
-            points = faces.vertices(piecewise.linear(leaf, np.eye(dim)[chosen]), "plot")
+        for leaf in checked(leaves(one._pieces, "plot")):
+            hull = faces.vertices(operations.linear(leaf, np.eye(dim)[chosen]), "plot")
             if len(chosen) == 1:
-                points = np.column_stack((points, np.full(len(points), index)))
-            _draw(ax, points, shade, alpha, label, style)
+                hull = Hull(np.column_stack((hull.points, np.full(len(hull.points), index))))
+            _draw(ax, hull, shade, alpha, label, style)
             label = None
     return ax
 
 
 def _draw(
-    ax: Any, points: Array, color: Any, alpha: float, label: str | None, style: dict[str, Any]
+    ax: Any, hull: Hull, color: Any, alpha: float, label: str | None, style: dict[str, Any]
 ) -> None:
     from matplotlib.colors import to_rgba
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
+    points = hull.points
     if len(points) <= 2:
         shape = {"marker": "o", "linestyle": ""} if len(points) == 1 else {"linewidth": 2.5}
         ax.plot(*points.T, color=color, label=label, **shape)
@@ -94,5 +98,5 @@ def _draw(
         ax.fill(*points.T, label=label, **style)
         return
     had_data = ax.has_data()
-    ax.add_collection3d(Poly3DCollection(polytopes.polygons(points), label=label, **style))
+    ax.add_collection3d(Poly3DCollection(point_hulls.polygons(hull, "plot"), label=label, **style))
     ax.auto_scale_xyz(*points.T, had_data=had_data)

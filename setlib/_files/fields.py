@@ -27,6 +27,9 @@ class Fields:
             raise ValueError(f"{source}: {path.rstrip('.') or 'the document'} must be an object")
         self._document, self.source, self._path = document, source, path
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._document
+
     def error(self, name: str, problem: str) -> ValueError:
         return ValueError(f"{self.source}: {self._path}{name} {problem}")
 
@@ -55,6 +58,13 @@ class Fields:
         if found.ndim != len(shape) or not all(fits):
             needed = ", ".join("any" if size is None else str(size) for size in shape)
             raise self.error(name, f"has shape {found.shape} but needs shape ({needed})")
+        return found
+
+    def sizes(self, name: str, count: int) -> Array:
+        """Read numbers that are not negative."""
+        found = self.array(name, count)
+        if (found < 0).any():
+            raise self.error(name, f"holds {found.min():g}, which is negative")
         return found
 
     def indices(self, name: str, end: int, count: int | None = None) -> Indices:

@@ -1,18 +1,24 @@
-"""The six general matrices, as ZonoOpt's JSON and as MATLAB variables."""
+"""The six general matrices, as ZonoOpt's JSON and as MATLAB variables.
+
+What rounding may have cost a set goes into two more fields, which other tools pass over.
+"""
 
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from setlib._arrays import Array, vector
 from setlib._files import matlab
 from setlib._files.fields import Fields, check_size
+from setlib._forms.drift import Drift
 from setlib._sets.building import empty
 from setlib._sets.classes import HybridZonotope, narrowest
 
 _TRIPLETS = ("trip_rows", "trip_cols", "trip_vals")
 _CLASSES = ("Point", "Zono", "ConZono", "HybZono", "EmptySet")
 _VARIABLES = ("Gc", "Gb", "c", "Ac", "Ab", "b")
+_DRIFT, _SLACK = "setlib_drift", "setlib_slack"
 
 
 def _matrices(X: HybridZonotope) -> dict[str, Any]:
@@ -20,12 +26,26 @@ def _matrices(X: HybridZonotope) -> dict[str, Any]:
     return {"Gc": X.Gc, "Gb": X.Gb, "c": X.c, "Ac": Ac, "Ab": Ab, "b": X.b}
 
 
-def _set(matrices: dict[str, Any], source: str) -> HybridZonotope:
+def _rounding(X: HybridZonotope) -> dict[str, Array]:
+    form = X._compact
+    fields = {_DRIFT: form.drift.size, _SLACK: form.slack}
+    return {name: sizes for name, sizes in fields.items() if sizes.any()}
+
+
+def _set(matrices: dict[str, Any], rounding: dict[str, Any], source: str) -> HybridZonotope:
     try:
-        X = HybridZonotope(**matrices)
+        form = HybridZonotope(**matrices)._compact
     except ValueError as error:
         raise ValueError(str(error).replace("HybridZonotope", source, 1)) from None
-    return narrowest(X._stored, X.dim)
+
+    def sizes(name: str, count: int, reason: str) -> Array:
+        return np.abs(vector(rounding[name], source, name, count, reason))
+
+    if _DRIFT in rounding:
+        form = form._replace(drift=Drift(sizes(_DRIFT, len(form.c), "c has length")))
+    if _SLACK in rounding:
+        form = form._replace(slack=sizes(_SLACK, len(form.b), "b has length"))
+    return narrowest([form], len(form.c))
 
 
 def _refactored(M: dict[str, Any], scale: float, shift: float) -> dict[str, Any]:
@@ -41,7 +61,7 @@ def to_zonoopt(X: HybridZonotope, zero_one: bool) -> dict[str, Any]:
     p, q, constraints = M["Gc"].shape[1], M["Gb"].shape[1], len(M["b"])
     kind = "HybZono" if q else "ConZono" if constraints else "Zono" if p else "Point"
     if not p + q and constraints:
-        kind, M["b"] = "EmptySet" if M["b"].any() else "Point", np.zeros(0)
+        kind, M["b"] = "EmptySet" if X.is_empty() else "Point", np.zeros(0)
         M["Ac"] = M["Ab"] = np.zeros((0, 0))
     document = {"class": kind, "n": X.dim, "zero_one_form": zero_one}
     for name, value in M.items():
@@ -52,7 +72,10 @@ def to_zonoopt(X: HybridZonotope, zero_one: bool) -> dict[str, Any]:
             parts = (part.tolist() for part in (stored.row, stored.col, stored.data))
             sizes = {"rows": value.shape[0], "cols": value.shape[1]}
             document[name] = sizes | dict(zip(_TRIPLETS, parts, strict=True))
-    return document
+    rounding = _rounding(X) if kind != "EmptySet" else {}
+    if not len(M["b"]):
+        rounding.pop(_SLACK, None)
+    return document | {name: sizes.tolist() for name, sizes in rounding.items()}
 
 
 def from_zonoopt(document: Any, source: str) -> HybridZonotope:
@@ -72,7 +95,8 @@ def from_zonoopt(document: Any, source: str) -> HybridZonotope:
             if shape != (height, width) and (height * width or shape[0] * shape[1]):
                 raise fields.error(name, f"has shape {shape} but needs shape {(height, width)}")
             M[name] = part.triplets(_TRIPLETS, height, width)
-    return _set(_refactored(M, 0.5, 0.5) if fields.get("zero_one_form", bool) else M, source)
+    M = _refactored(M, 0.5, 0.5) if fields.get("zero_one_form", bool) else M
+    return _set(M, {name: fields.get(name) for name in (_DRIFT, _SLACK) if name in fields}, source)
 
 
 def to_matlab(X: HybridZonotope) -> bytes:
@@ -80,8 +104,10 @@ def to_matlab(X: HybridZonotope) -> bytes:
     for name in ("Ac", "Ab"):
         small = M[name].shape[0] * M[name].shape[1] <= 1_000_000
         M[name] = M[name].toarray() if small else M[name].tocsc()
-    return matlab.write(M | {"b": M["b"][:, None]})
+    # What is optional comes first, so that a file that was cut short never looks complete.
+    return matlab.write(_rounding(X) | M | {"b": M["b"][:, None]})
 
 
 def from_matlab(data: bytes, source: str) -> HybridZonotope:
-    return _set(matlab.read(data, _VARIABLES, source), source)
+    found = matlab.read(data, _VARIABLES, source, optional=(_DRIFT, _SLACK))
+    return _set({name: found.pop(name) for name in _VARIABLES}, found, source)

@@ -6,11 +6,15 @@ import numpy as np
 
 from setlib._arrays import Entries
 from setlib._files.fields import Fields
-from setlib._forms.pieces import Hull, Interval, Matrices, Piece
+from setlib._forms.drift import EXACT, Drift
+from setlib._forms.pieces import Hull, Interval, Matrices, Piece, from_version_1, is_constrained
+from setlib._limits import checked
 from setlib._sets.base import pieces_of
 from setlib._sets.classes import TYPES, HybridZonotope, assemble, narrowest_type
 
-VERSION = 1
+# Version 2 adds what rounding may have cost each piece. A set that has nothing of the kind is
+# still written as version 1, which every release reads.
+VERSION = 2
 _TRIPLETS = ("rows", "columns", "values")
 
 
@@ -24,8 +28,16 @@ def to_dict(X: HybridZonotope) -> dict[str, Any]:
     """
     pieces_of(X, "to_dict", "the argument")
     kind = next(base.__name__ for base in type(X).__mro__ if base in TYPES.values())
-    pieces = [_written(piece) for piece in X._stored]
-    return {"format": "setlib", "version": VERSION, "type": kind, "dim": X.dim, "pieces": pieces}
+    pieces = [_written(piece) | _rounding(piece) for piece in checked(X._stored)]
+    version = VERSION if any(map(_rounding, X._stored)) else 1
+    return {"format": "setlib", "version": version, "type": kind, "dim": X.dim, "pieces": pieces}
+
+
+def _rounding(piece: Piece) -> dict[str, Any]:
+    fields = {} if piece.drift is EXACT else {"drift": piece.drift.size.tolist()}
+    if isinstance(piece, Matrices) and is_constrained(piece):
+        fields["slack"] = piece.slack.tolist()
+    return fields
 
 
 def _written(piece: Piece) -> dict[str, Any]:
@@ -55,12 +67,13 @@ def from_dict(document: Any, source: str = "from_dict") -> HybridZonotope:
     fields = Fields(document, source)
     if fields.get("format") != "setlib":
         raise fields.error("format", f"is {fields.get('format')!r}, not 'setlib'")
-    if fields.get("version", int) != VERSION:
-        raise fields.error("version", f"is {fields.get('version')}; this setlib reads {VERSION}")
+    version = fields.get("version", int)
+    if not 1 <= version <= VERSION:
+        raise fields.error("version", f"is {version}; this setlib reads up to {VERSION}")
     dim = fields.size("dim", 1)
     pieces = [
-        _read(Fields(piece, source, f"pieces[{index}]."), dim)
-        for index, piece in enumerate(fields.get("pieces", list))
+        _read(Fields(piece, source, f"pieces[{index}]."), dim, version)
+        for index, piece in enumerate(checked(fields.get("pieces", list)))
     ]
     kind = TYPES.get(fields.get("type", str))
     if kind is None or not issubclass(narrowest_type(pieces), kind):
@@ -68,15 +81,16 @@ def from_dict(document: Any, source: str = "from_dict") -> HybridZonotope:
     return assemble(kind, pieces, dim)
 
 
-def _read(fields: Fields, dim: int) -> Piece:
+def _read(fields: Fields, dim: int, version: int) -> Piece:
     kind = fields.get("kind")
+    drift = Drift(fields.sizes("drift", dim)) if "drift" in fields else EXACT
     if kind == "box":
-        box = Interval(fields.array("lower", dim), fields.array("upper", dim))
+        box = Interval(fields.array("lower", dim), fields.array("upper", dim), drift)
         if (box.lower > box.upper).any():
             raise fields.error("lower", "exceeds upper")
         return box
     if kind == "vertices":
-        return Hull(fields.array("points", None, dim))
+        return Hull(fields.array("points", None, dim), drift)
     if kind != "matrices":
         raise fields.error("kind", f"is {kind!r}, not 'box', 'vertices' or 'matrices'")
     G, b = fields.array("G", dim, None), fields.array("b", None)
@@ -87,4 +101,8 @@ def _read(fields: Fields, dim: int) -> Piece:
     binary = np.isin(np.arange(G.shape[1]), fields.indices("binary", G.shape[1]))
     used = A.data != 0
     entries = Entries(rows[used], columns[used], A.data[used])
-    return Matrices(G, fields.array("c", dim), entries, b, binary)
+    c = fields.array("c", dim)
+    if version == 1:
+        return from_version_1(G, c, entries, b, binary)
+    slack = fields.sizes("slack", len(b)) if len(b) else np.zeros(0)
+    return Matrices(G, c, entries, b, binary, slack, drift)

@@ -1,1 +1,1 @@
-"""Formulas and queries on plain matrices. Nothing here checks its input or knows the classes."""
+"""How a piece of a set is stored, and the formulas that solve nothing."""

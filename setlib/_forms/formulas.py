@@ -1,97 +1,157 @@
 """The general formulas for hybrid zonotopes, each written once.
 
-Sums, products and intersections follow Bird, Pangborn, Jain and Koeln (2023).
+Sums, products and intersections follow Bird, Pangborn, Jain and Koeln (2023). Where a formula
+turns coordinates into a constraint, their rounding becomes the slack of that constraint.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from setlib._arrays import EPS, Array, Entries, Mask
-from setlib._forms.pieces import TOUCH, Matrices, along_axes
+from setlib._arrays import Array, Entries, Indices, Mask
+from setlib._forms.drift import Drift, largest
+from setlib._forms.pieces import Bounds, Matrices, along_axes, charge, rounding
+from setlib._tolerances import CHARGE, ROUNDING, TOUCH, contact
+
+# An intersection takes a coordinate from the second set where that is this much narrower, since
+# the generators of a narrow set lose less to rounding.
+_MUCH_NARROWER = 16.0
+# A box does the same for the set that it cuts, but only once that saves three digits.
+_FAR_NARROWER = 1024.0
 
 
-def affine(X: Matrices, M: Array, v: Array | float = 0.0) -> Matrices:
-    return Matrices(M @ X.G, M @ X.c + v, X.A, X.b, X.binary)
+def linear(X: Matrices, M: Array) -> Matrices:
+    return X.moved_to(M @ X.G, M @ X.c, X.drift.mapped(M, charge(X)))
 
 
-def _side_by_side(G: Array, c: Array, X: Matrices, Y: Matrices) -> Matrices:
+def selected(X: Matrices, axes: slice | list[int]) -> Matrices:
+    """Keep some of the coordinates."""
+    return X.moved_to(X.G[axes], X.c[axes], X.drift.selected(axes))
+
+
+def _side_by_side(G: Array, c: Array, drift: Drift, X: Matrices, Y: Matrices) -> Matrices:
     """Return a set on the factors of X followed by those of Y, with the constraints of both."""
-    A = Entries.join(X.A, Y.A.moved(len(X.b), len(X.binary))) if len(Y.b) else X.A
-    return Matrices(G, c, A, np.concatenate((X.b, Y.b)), np.concatenate((X.binary, Y.binary)))
+    binary = np.concatenate((X.binary, Y.binary))
+    if not len(Y.b):
+        return Matrices(G, c, X.A, X.b, binary, X.slack, drift)
+    A = Entries.join(X.A, Y.A.moved(len(X.b), len(X.binary)))
+    b, slack = np.concatenate((X.b, Y.b)), np.concatenate((X.slack, Y.slack))
+    return Matrices(G, c, A, b, binary, slack, drift)
 
 
-def constrained(X: Matrices, rows: Array, b: Array) -> Matrices:
+def constrained(X: Matrices, rows: Array, b: Array, slack: Array) -> Matrices:
     """Add the constraints rows @ factors = b."""
     A = Entries.join(X.A, Entries.of(rows).moved(len(X.b), 0))
-    return Matrices(X.G, X.c, A, np.concatenate((X.b, b)), X.binary)
+    b, slack = np.concatenate((X.b, b)), np.concatenate((X.slack, slack))
+    return Matrices(X.G, X.c, A, b, X.binary, slack, X.drift)
 
 
 def add(X: Matrices, Y: Matrices) -> Matrices:
-    return _side_by_side(np.concatenate((X.G, Y.G), axis=1), X.c + Y.c, X, Y)
+    # Generators are only put side by side, so the centres alone are charged.
+    drift = X.drift.joined(Y.drift, CHARGE * (np.abs(X.c) + np.abs(Y.c)))
+    return _side_by_side(np.concatenate((X.G, Y.G), axis=1), X.c + Y.c, drift, X, Y)
 
 
 def product(X: Matrices, Y: Matrices) -> Matrices:
     (n, p), (m, q) = X.G.shape, Y.G.shape
     G = np.zeros((n + m, p + q))
     G[:n, :p], G[n:, p:] = X.G, Y.G
-    return _side_by_side(G, np.concatenate((X.c, Y.c)), X, Y)
-
-
-def intersect(X: Matrices, Y: Matrices, R: Array) -> Matrices:
-    """Return {x in X : R x in Y}."""
-    joined = through(X, Y, R)
-    return joined._replace(G=joined.G[: len(X.c)], c=X.c)
+    return _side_by_side(G, np.concatenate((X.c, Y.c)), X.drift.stacked(Y.drift, n, m), X, Y)
 
 
 def through(X: Matrices, graph: Matrices, R: Array) -> Matrices:
     """Return {(x, y) : x in X, (R x, y) in graph}."""
     k = len(R)
-    both = product(X, graph._replace(G=graph.G[k:], c=graph.c[k:]))
+    both = product(X, selected(graph, slice(k, None)))
     rows, b = np.concatenate((R @ X.G, -graph.G[:k]), axis=1), graph.c[:k] - R @ X.c
+    slack = np.abs(R) @ rounding(X) + rounding(graph)[:k]
     # Where both sets are flat a row is only rounding, and must not be taken for a constraint.
-    noise = _rounding(X, R) + _rounding(graph, np.eye(k, len(graph.c)))
-    real = np.abs(rows).sum(axis=1) + np.abs(b) > noise
-    return constrained(both, rows[real], b[real])
+    terms = np.abs(R) @ np.abs(X.G).sum(axis=1)
+    real = np.abs(rows).sum(axis=1) + np.abs(b) > slack + TOUCH * terms
+    return constrained(both, rows[real], b[real], slack[real])
 
 
-def _rounding(X: Matrices, H: Array) -> Array:
-    """Return how far rounding can move H x on X."""
-    spread = np.abs(X.G).sum(axis=1)
-    return np.asarray(np.abs(H) @ (TOUCH * spread + 2 * EPS * (np.abs(X.c) + spread.max())))
+def intersect(X: Matrices, Y: Matrices, R: Array | None) -> Matrices:
+    """Return {x in X : R x in Y}; R is the identity if there is none."""
+    n = len(X.c)
+    met = through(X, Y, np.eye(n) if R is None else R)
+    if R is not None:
+        return met
+    narrower = _MUCH_NARROWER * _extent(Y) < _extent(X)
+    if not narrower.any():
+        return met
+    theirs = np.concatenate((np.zeros(X.G.shape), Y.G), axis=1)
+    return _replaced(met, narrower, met.moved_to(theirs, Y.c, Y.drift))
 
 
-def bound_rounding(lower: Array, upper: Array) -> Array:
-    """Return the rounding in a pair of bounds: a small one may have been cancelled from a large."""
-    sizes = np.abs([lower, upper])
-    return np.asarray(8 * EPS * np.where(np.isfinite(sizes), sizes, 0.0).max(axis=0))
+def _extent(X: Matrices) -> Array:
+    return np.asarray(np.abs(X.G).sum(axis=1) + rounding(X))
 
 
-def cut(X: Matrices, H: Array, lower: Array, upper: Array) -> Matrices | None:
+def _replaced(X: Matrices, axes: Mask, same: Matrices) -> Matrices:
+    """Take some coordinates from another description of the set, on the same factors."""
+    if axes.all():
+        return same
+    G, c = np.where(axes[:, None], same.G, X.G), np.where(axes, same.c, X.c)
+    return X.moved_to(G, c, Drift(np.where(axes, same.drift.size, X.drift.size)))
+
+
+def cut(X: Matrices, H: Array | None, sides: Bounds, doubt: Array | float = 0.0) -> Matrices | None:
     """Return {x in X : lower <= H x <= upper}, or None if that is plainly empty.
 
-    Bounds may be infinite. A row that cannot bind adds nothing, and any other adds a
-    constraint and a slack factor.
+    H is the identity if there is none. Bounds may be infinite, and may be off by `doubt`. A row
+    that cannot bind adds nothing, and any other adds a constraint and a slack factor.
     """
-    rows, centre = H @ X.G, H @ X.c
-    reach = np.abs(rows).sum(axis=1)
-    low, high = np.maximum(lower - centre, -reach), np.minimum(upper - centre, reach)
-    noise = _rounding(X, H)
+    half = np.abs(X.G).sum(axis=1)
+    # A bound that matters is no larger than H x, so its rounding is within that of the set.
+    blur = X.drift.size + ROUNDING * (np.abs(X.c) + half)
+    if H is None:
+        rows, centre, reach, slack = X.G, X.c, half, blur + doubt
+    else:
+        rows, centre = H @ X.G, H @ X.c
+        reach, slack = np.abs(rows).sum(axis=1), np.abs(H) @ blur + doubt
+    low, high = np.maximum(sides.lower - centre, -reach), np.minimum(sides.upper - centre, reach)
     if np.count_nonzero(low > high):
-        if np.count_nonzero(low - high > 2 * noise + bound_rounding(lower, upper)):
+        terms = half if H is None else np.abs(H) @ half
+        room = np.where(np.isfinite(sides.width), np.abs(sides.width), 0.0)
+        if np.count_nonzero(low - high > slack + TOUCH * terms + contact(terms, room)):
             return None
         # The sets only touch: the slack has no width, and the cut lies on the face of X.
+        slack = slack + np.maximum(low - high, 0.0)
         low = np.minimum(low, reach)
         high = np.maximum(high, low)
-    binds = np.maximum(low + reach, reach - high) > 2 * noise
+    binds = np.maximum(low + reach, reach - high) > slack
     if np.count_nonzero(binds) < len(binds):
         if not binds.any():
             return X
-        rows, low, high = rows[binds], low[binds], high[binds]
-    slack = along_axes((high - low) / 2)
-    G = np.concatenate((X.G, np.zeros((len(X.c), slack.shape[1]))), axis=1)
-    wider = Matrices(G, X.c, X.A, X.b, np.concatenate((X.binary, np.zeros(slack.shape[1], bool))))
-    return constrained(wider, np.concatenate((rows, slack), axis=1), (high + low) / 2)
+        rows, low, high, slack = rows[binds], low[binds], high[binds], slack[binds]
+    spare = along_axes((high - low) / 2)
+    G = np.concatenate((X.G, np.zeros((len(X.c), spare.shape[1]))), axis=1)
+    binary = np.concatenate((X.binary, np.zeros(spare.shape[1], bool)))
+    wider = Matrices(G, X.c, X.A, X.b, binary, X.slack, X.drift)
+    met = constrained(wider, np.concatenate((rows, spare), axis=1), (high + low) / 2, slack)
+    if H is None and np.count_nonzero(_FAR_NARROWER * (high - low) < half[binds]):
+        return _read_from_the_box(met, np.flatnonzero(binds), spare, sides, doubt)
+    return met
+
+
+def _read_from_the_box(
+    met: Matrices, cut_axes: Indices, spare: Array, box: Bounds, doubt: Array | float
+) -> Matrices:
+    """Describe each coordinate that a box has made far narrower by the box's own factor."""
+    half, lengths = np.abs(met.G).sum(axis=1), np.zeros(len(met.c))
+    G = np.zeros(met.G.shape)
+    G[cut_axes, len(met.binary) - spare.shape[1] :] = -spare
+    lengths[cut_axes] = spare.sum(axis=1)
+    # Only a side that lies wholly within the set's range is what the spare factor spans.
+    inside = (box.lower > met.c - half) & (box.upper < met.c + half)
+    axes = inside & (_FAR_NARROWER * box.width < half)
+    axes &= np.isin(np.arange(len(axes)), cut_axes) & ((lengths > 0) | (box.width == 0))
+    if not axes.any():
+        return met
+    lower, upper = (np.where(axes, end, 0.0) / 2 for end in box)
+    G *= ((upper - lower) / np.where(lengths > 0, lengths, 1.0))[:, None]
+    return _replaced(met, axes, met.moved_to(G, lower + upper, Drift(0 * half + doubt)))
 
 
 def union(parts: Sequence[Matrices]) -> Matrices:
@@ -132,7 +192,9 @@ def union(parts: Sequence[Matrices]) -> Matrices:
     )
     binary = [np.ones(count, bool), *(part.binary for part in parts), np.zeros(width, bool)]
     sides = np.concatenate(((b - totals) / 2, -ones, [2.0 - count]))
-    return Matrices(G, c, rows, sides, np.concatenate(binary))
+    slack = np.concatenate([*(part.slack for part in parts), np.zeros(width + 1)])
+    drift = largest(*(part.drift for part in parts)).plus(CHARGE * np.abs(centres).max(axis=0))
+    return Matrices(G, c, rows, sides, np.concatenate(binary), slack, drift)
 
 
 def polyline(knots: Array, values: Array) -> Matrices:
@@ -144,54 +206,69 @@ def polyline(knots: Array, values: Array) -> Matrices:
     steps = np.diff([knots, values], axis=1) / 2
     joints = len(knots) - 2
     j = np.arange(joints)
-    switch, slack = joints + 1 + j, 2 * joints + 1 + 2 * j
+    switch, spare = joints + 1 + j, 2 * joints + 1 + 2 * j
     A = np.zeros((2 * joints, 4 * joints + 1))
-    A[2 * j, j], A[2 * j, switch], A[2 * j, slack] = 1, -1, -1
-    A[2 * j + 1, switch], A[2 * j + 1, j + 1], A[2 * j + 1, slack + 1] = 1, -1, -1
+    A[2 * j, j], A[2 * j, switch], A[2 * j, spare] = 1, -1, -1
+    A[2 * j + 1, switch], A[2 * j + 1, j + 1], A[2 * j + 1, spare + 1] = 1, -1, -1
     binary = np.zeros(A.shape[1], bool)
     binary[switch] = True
     G = np.concatenate((steps, np.zeros((2, 3 * joints))), axis=1)
     c = np.array([knots[0] + knots[-1], values[0] + values[-1]]) / 2
-    return Matrices(G, c, Entries.of(A), np.ones(2 * joints), binary)
+    b = np.ones(2 * joints)
+    return Matrices(G, c, Entries.of(A), b, binary, 0 * b)
 
 
-def clamp(X: Matrices, lower: Array, upper: Array, least: Array, most: Array) -> Matrices:
-    """Clamp each coordinate to [lower, upper], given that it lies in [least, most] on X."""
-    n = len(X.c)
-    for i in np.flatnonzero((least < lower) | (most > upper)).tolist():
-        knots = np.unique(np.clip([least[i], lower[i], upper[i], most[i]], least[i], most[i]))
-        values = np.clip(knots, lower[i], upper[i])
-        if values[0] == values[-1]:
-            X = pinned(X, i, values[0])
+def clamped_drift(blur: Array, reach: Bounds, box: Bounds) -> Array:
+    """Return what clamping leaves of an error, for values that lie within `reach`."""
+    below, above = box.lower - reach.upper, reach.lower - box.upper
+    # Values that pass both ends cover the whole side, so nothing can be missing from it.
+    across = np.minimum(box.lower - reach.lower, reach.upper - box.upper)
+    absorbed = np.maximum(np.maximum(below, above), across)
+    return np.asarray(np.maximum(blur - np.maximum(absorbed, 0.0), 0.0))
+
+
+def clamp(X: Matrices, box: Bounds, reach: Bounds) -> Matrices:
+    """Clamp each coordinate to the box, given that X lies within `reach`."""
+    n, blur = len(X.c), rounding(X)
+    left, wider = clamped_drift(blur, reach, box), reach.widened(blur)
+    for i in np.flatnonzero((reach.lower < box.lower) | (reach.upper > box.upper)).tolist():
+        low, high = box.lower[i], box.upper[i]
+        if reach.upper[i] <= low or reach.lower[i] >= high or low == high:
+            X = pinned(X, i, low if reach.upper[i] <= low else high, left[i])
             continue
-        both = through(X, polyline(knots, values), np.eye(1, n, i))
-        order = np.where(np.arange(n) == i, n, np.arange(n))
-        X = both._replace(G=both.G[order], c=both.c[order])
+        # The graph covers whatever rounding may have moved the coordinate to.
+        least, most = wider.lower[i], wider.upper[i]
+        knots = np.unique(np.clip([least, low, high, most], least, most))
+        both = through(X, polyline(knots, np.clip(knots, low, high)), np.eye(1, n, i))
+        X = selected(both, [*range(i), n, *range(i + 1, n)])
     return X
 
 
-def pinned(X: Matrices, coordinate: int, value: float) -> Matrices:
-    """Replace one coordinate by a constant."""
-    G, c = X.G.copy(), X.c.copy()
-    G[coordinate], c[coordinate] = 0.0, value
-    return X._replace(G=G, c=c)
+def pinned(X: Matrices, coordinate: int, value: float, doubt: float) -> Matrices:
+    """Replace one coordinate by a constant, which may be off by `doubt`."""
+    n = len(X.c)
+    drift = X.drift.stacked(Drift(np.array([doubt])), n, 1)
+    both = X.moved_to(np.concatenate((X.G, 0 * X.G[:1])), np.append(X.c, value), drift)
+    return selected(both, [*range(coordinate), n, *range(coordinate + 1, n)])
 
 
-def substitute(X: Matrices, fixed: Mask, values: Array) -> Matrices:
-    """Give the `fixed` factors their values, and remove them."""
-    point = np.zeros(len(fixed))
-    point[fixed] = values
+def substitute(X: Matrices, fixed: Mask, values: Array, play: Array | float = 0.0) -> Matrices:
+    """Give the `fixed` factors their values, which may be off by `play`, and remove them."""
+    point, doubt = np.zeros(len(fixed)), np.zeros(len(fixed))
+    point[fixed], doubt[fixed] = values, play + ROUNDING * np.abs(values)
     stays = ~fixed[X.A.columns]
     position = np.cumsum(~fixed) - 1
     A = Entries(X.A.rows[stays], position[X.A.columns[stays]], X.A.values[stays])
     b = X.b - X.A.row_sums(len(X.b), X.A.values * point[X.A.columns])
-    return Matrices(X.G[:, ~fixed], X.c + X.G @ point, A, b, X.binary[~fixed])
+    slack = X.slack + X.A.row_sums(len(X.b), np.abs(X.A.values) * doubt[X.A.columns])
+    drift = X.drift.plus(np.abs(X.G) @ doubt + CHARGE * np.abs(X.c))
+    return Matrices(X.G[:, ~fixed], X.c + X.G @ point, A, b, X.binary[~fixed], slack, drift)
 
 
 def keep_rows(X: Matrices, kept: Mask) -> Matrices:
     stays = kept[X.A.rows]
     A = Entries((np.cumsum(kept) - 1)[X.A.rows[stays]], X.A.columns[stays], X.A.values[stays])
-    return X._replace(A=A, b=X.b[kept])
+    return Matrices(X.G, X.c, A, X.b[kept], X.binary, X.slack[kept], X.drift)
 
 
 def relaxed(X: Matrices) -> Matrices:

@@ -1,15 +1,35 @@
-"""The three forms that a piece of a set is stored in. A set is a union of pieces."""
+"""The three forms that a piece of a set is stored in. A set is a union of pieces.
+
+Each carries its `drift`, and each constraint its `slack`: how far rounding may have moved a point
+of the piece, and by how much the factors of that point may therefore miss the constraint.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from setlib._arrays import EPS, NO_ENTRIES, Array, Entries, Mask
+from setlib._arrays import NO_ENTRIES, Array, Entries, Mask
+from setlib._forms.drift import EXACT, Drift
+from setlib._tolerances import CHARGE, MOST_INFERRED_SLACK, NOTICEABLE, ROUNDING, TOUCH
 
-# Constraints that are missed by less than this share of their terms count as met, so that sets
-# which touch in exact arithmetic still intersect after rounding.
-TOUCH = 2.0**-42
+
+class Bounds(NamedTuple):
+    """The least and the greatest value of each coordinate; of several boxes, one a row."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def width(self) -> Array:
+        return self.upper - self.lower
+
+    def widened(self, margin: Array) -> "Bounds":
+        return Bounds(self.lower - margin, self.upper + margin)
+
+    def meets(self, other: "Bounds") -> Mask:
+        """Say which boxes meet; the last axis holds the coordinates and the others broadcast."""
+        return np.asarray(((self.lower <= other.upper) & (other.lower <= self.upper)).all(axis=-1))
 
 
 class Interval(NamedTuple):
@@ -17,12 +37,14 @@ class Interval(NamedTuple):
 
     lower: Array
     upper: Array
+    drift: Drift = EXACT
 
 
 class Hull(NamedTuple):
     """The convex hull of at least one point, one a row."""
 
     points: Array
+    drift: Drift = EXACT
 
 
 class Matrices(NamedTuple):
@@ -33,14 +55,53 @@ class Matrices(NamedTuple):
     A: Entries
     b: Array
     binary: Mask
+    slack: Array
+    drift: Drift = EXACT
+
+    def row_norms(self) -> Array:
+        return self.A.row_sums(len(self.b), np.abs(self.A.values))
+
+    def moved_to(self, G: Array, c: Array, drift: Drift) -> "Matrices":
+        """Return another image of the same factors."""
+        return Matrices(G, c, self.A, self.b, self.binary, self.slack, drift)
 
 
 Piece: TypeAlias = Interval | Hull | Matrices
 Pieces: TypeAlias = Sequence[Piece]
 
+_NO_ROWS = np.zeros(0)
 
-def zonotope(G: Array, c: Array) -> Matrices:
-    return Matrices(G, c, NO_ENTRIES, NO_ENTRIES.values, np.zeros(G.shape[1], bool))
+
+def zonotope(G: Array, c: Array, drift: Drift = EXACT) -> Matrices:
+    return Matrices(G, c, NO_ENTRIES, _NO_ROWS, np.zeros(G.shape[1], bool), _NO_ROWS, drift)
+
+
+def given(G: Array, c: Array, A: Entries, b: Array, binary: Mask) -> Matrices:
+    """Return matrices that come without their history, with the slack that their place suggests.
+
+    Far from the origin, a right-hand side that is a difference of centres has lost digits.
+    """
+    X = Matrices(G, c, A, b, binary, np.zeros(len(b)))
+    half = np.abs(G).sum(axis=1)
+    lost = CHARGE * np.abs(c)
+    matters = (lost > TOUCH * half) & (half > 0)
+    if not len(b) or not matters.any():
+        return X
+    share = min(float((lost[matters] / half[matters]).max()), MOST_INFERRED_SLACK)
+    fractional = A.row_sums(len(b), A.values % 1) + b % 1 > 0
+    return X._replace(slack=share * X.row_norms() * fractional)
+
+
+def from_version_1(G: Array, c: Array, A: Entries, b: Array, binary: Mask) -> Matrices:
+    """Return stored matrices with at least the slack that they had when no set carried any.
+
+    It was inferred from the centre and the longest side, however far out the set lay.
+    """
+    X, half = given(G, c, A, b, binary), np.abs(G).sum(axis=1)
+    norms = X.row_norms()
+    longest = half.max() or norms.max(initial=0.0) or 1.0
+    share = min(2 * CHARGE * np.abs(c[(half > 0) | ~half.any()]).max() / longest, 1e-2)
+    return X._replace(slack=np.maximum(X.slack, share * norms)) if share > TOUCH else X
 
 
 def along_axes(half: Array) -> Array:
@@ -52,7 +113,7 @@ def along_axes(half: Array) -> Array:
 
 def nothing(dim: int) -> Matrices:
     """Return the empty set, as the constraint 0 = 1."""
-    return zonotope(np.zeros((dim, 0)), np.zeros(dim))._replace(b=np.ones(1))
+    return zonotope(np.zeros((dim, 0)), np.zeros(dim))._replace(b=np.ones(1), slack=np.zeros(1))
 
 
 def as_matrices(piece: Piece) -> Matrices:
@@ -60,12 +121,14 @@ def as_matrices(piece: Piece) -> Matrices:
         return piece
     if isinstance(piece, Interval):
         low, high = piece.lower / 2, piece.upper / 2
-        return zonotope(along_axes(high - low), low + high)
+        return zonotope(along_axes(high - low), low + high, piece.drift)
     # The weight of point i is (f_i + 1) / 2, and the weights add up to 1.
-    count, mean = len(piece.points), piece.points.mean(axis=0)
-    G = (piece.points - mean).T / 2
-    total = Entries.of(np.ones((1, count)))
-    return Matrices(G, mean + G.sum(axis=1), total, np.array([2.0 - count]), np.zeros(count, bool))
+    count, first = len(piece.points), piece.points[0]
+    offsets = piece.points - first
+    mean = offsets.mean(axis=0)
+    G, total = (offsets - mean).T / 2, Entries.of(np.ones((1, count)))
+    b, continuous = np.array([2.0 - count]), np.zeros(count, bool)
+    return Matrices(G, first + (mean + G.sum(axis=1)), total, b, continuous, 0 * b, piece.drift)
 
 
 def dimension(piece: Piece) -> int:
@@ -85,46 +148,73 @@ def is_zonotope(piece: Piece) -> bool:
     return not isinstance(piece, Hull) and is_convex(piece) and not is_constrained(piece)
 
 
-def outer_box(piece: Piece) -> Interval:
+def identical(first: Piece, second: Piece) -> bool:
+    """Say whether two pieces have the same numbers, whatever rounding they carry."""
+    same: Callable[[Any, Any], bool] = np.array_equal
+    compared = [name for name in first._fields if name not in ("slack", "drift")]
+    return type(first) is type(second) and all(
+        same(getattr(first, name), getattr(second, name)) for name in compared
+    )
+
+
+def outer_box(piece: Piece) -> Bounds:
     """Return the bounding box of the piece without its constraints."""
     if isinstance(piece, Interval):
-        return piece
+        return Bounds(piece.lower, piece.upper)
     if isinstance(piece, Hull):
-        return Interval(piece.points.min(axis=0), piece.points.max(axis=0))
+        return Bounds(piece.points.min(axis=0), piece.points.max(axis=0))
     half = np.abs(piece.G).sum(axis=1)
-    return Interval(piece.c - half, piece.c + half)
+    return Bounds(piece.c - half, piece.c + half)
 
 
-def outer_boxes(pieces: Pieces) -> Interval:
+def side_by_side(boxes: Sequence[Bounds]) -> Bounds:
+    lower, upper = zip(*boxes, strict=True)
+    return Bounds(np.array(lower), np.array(upper))
+
+
+def outer_boxes(pieces: Pieces) -> Bounds:
     """Return the outer boxes of several pieces, one a row."""
-    lower, upper = zip(*map(outer_box, pieces), strict=True)
-    return Interval(np.array(lower), np.array(upper))
+    return side_by_side([outer_box(piece) for piece in pieces])
 
 
-def outer_hull(pieces: Pieces) -> Interval:
+def outer_hull(pieces: Pieces) -> Bounds:
     """Return one box around the outer boxes of several pieces."""
     if len(pieces) == 1:
         return outer_box(pieces[0])
     lower, upper = outer_boxes(pieces)
-    return Interval(lower.min(axis=0), upper.max(axis=0))
+    return Bounds(lower.min(axis=0), upper.max(axis=0))
 
 
-def rounding(lower: Array, upper: Array) -> Array:
-    """Return the gap that rounding can open beside an interval."""
-    return TOUCH * (upper - lower) + 4 * EPS * np.maximum(np.abs(lower), np.abs(upper))
+def magnitude(piece: Piece | Bounds) -> Array:
+    """Return the size of the largest number in each coordinate of the piece."""
+    if isinstance(piece, Matrices):
+        return np.asarray(np.abs(piece.c) + np.abs(piece.G).sum(axis=1))
+    if isinstance(piece, Hull):
+        return np.asarray(np.abs(piece.points).max(axis=0))
+    return np.maximum(-piece.lower, piece.upper)
 
 
-def overlaps(first: Interval, second: Interval) -> Mask:
-    """Say which boxes meet; the last axis holds the coordinates and the others broadcast."""
-    gap = np.maximum(first.lower - second.upper, second.lower - first.upper)
-    apart: Mask = np.asarray((gap > rounding(*first) + rounding(*second)).any(axis=-1))
-    return ~apart
+def charge(piece: Piece) -> Array:
+    """Return what one more operation may cost each coordinate of the piece."""
+    return CHARGE * magnitude(piece)
 
 
-def radius(box: Interval) -> float:
-    return float((box.upper - box.lower).max()) / 2
+def rounding(piece: Piece) -> Array:
+    """Return how far a point of the piece may seem to lie outside it, along each axis."""
+    return piece.drift.size + ROUNDING * magnitude(piece)
 
 
-def identical(first: Piece, second: Piece) -> bool:
-    same: Callable[[Any, Any], bool] = np.array_equal
-    return type(first) is type(second) and all(map(same, first, second))
+def hidden_drift(piece: Piece) -> Array:
+    """Return the drift on the axes where the piece's present numbers are too small to show it."""
+    return np.where(piece.drift.size > NOTICEABLE * magnitude(piece), piece.drift.size, 0.0)
+
+
+def blurred(piece: Piece, more: Array) -> Piece:
+    """Return the piece with more drift."""
+    return piece._replace(drift=piece.drift.plus(more))
+
+
+def safe_box(piece: Piece) -> Bounds:
+    """Return a box that holds whatever may touch the piece."""
+    box = outer_box(piece)
+    return box.widened(piece.drift.size + ROUNDING * magnitude(box) + TOUCH * box.width)

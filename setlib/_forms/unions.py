@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from setlib._arrays import Array
-from setlib._forms import formulas, piecewise
+from setlib._forms import formulas, operations
+from setlib._forms.drift import EXACT, largest
 from setlib._forms.pieces import (
     Interval,
     Matrices,
@@ -15,10 +16,10 @@ from setlib._forms.pieces import (
     is_convex,
     nothing,
     outer_boxes,
-    overlaps,
-    rounding,
+    safe_box,
+    side_by_side,
 )
-from setlib._limits import current
+from setlib._limits import checked, current
 
 # Looking for boxes inside other boxes compares every pair.
 _MOST_COMPARED = 256
@@ -45,8 +46,17 @@ def without_inner_boxes(pieces: Pieces) -> Pieces:
     lower, upper = outer_boxes(boxes)
     inside = ((lower[:, None] >= lower) & (upper[:, None] <= upper)).all(axis=2)
     order = np.arange(len(boxes))
-    covered = iter(np.count_nonzero(inside & (~inside.T | (order[:, None] > order)), axis=1))
-    return [piece for piece in pieces if not (isinstance(piece, Interval) and next(covered))]
+    covers = inside & (~inside.T | (order[:, None] > order))
+    dropped = np.asarray(covers.any(axis=1))
+    if not dropped.any():
+        return pieces
+    for index in np.flatnonzero(~dropped & covers.any(axis=0)).tolist():
+        # A box that is dropped may stick out by its drift, which the one around it takes over.
+        drifts = [boxes[inner].drift for inner in np.flatnonzero(covers[:, index])]
+        if any(drift is not EXACT for drift in drifts):
+            boxes[index] = boxes[index]._replace(drift=largest(boxes[index].drift, *drifts))
+    left = iter(None if gone else box for box, gone in zip(boxes, dropped, strict=True))
+    return present(next(left) if isinstance(piece, Interval) else piece for piece in pieces)
 
 
 def _may_carry(first: Pieces, second: Pieces, count: int) -> bool:
@@ -75,37 +85,43 @@ def pairwise(operation: Callable[[Piece, Piece], Piece], first: Pieces, second: 
     if count <= 1:
         return [operation(first[0], second[0])] if count else []
     if _may_carry(first, second, count):
-        return without_inner_boxes([operation(one, other) for one in first for other in second])
+        return without_inner_boxes(
+            [operation(one, other) for one in checked(first) for other in second]
+        )
     return [operation(_gathered(first), _gathered(second))]
+
+
+def _near_pairs(first: Pieces, second: Pieces, R: Array | None) -> list[tuple[int, int]]:
+    """List the pairs of pieces whose boxes meet, the first being mapped by R."""
+    images = first if R is None else [operations.linear(piece, R) for piece in checked(first)]
+    theirs = side_by_side([safe_box(piece) for piece in second])
+    return [
+        (i, j)
+        for i, image in enumerate(checked(images))
+        for j in np.flatnonzero(safe_box(image).meets(theirs)).tolist()
+    ]
 
 
 def intersect(first: Pieces, second: Pieces, R: Array | None) -> Pieces:
     if len(first) * len(second) <= 1:
-        return present(piecewise.intersect(one, other, R) for one in first for other in second)
+        return present(operations.intersect(one, other, R) for one in first for other in second)
     if len(first) * len(second) <= 4 and all(
         isinstance(piece, Interval) for piece in (second if len(first) == 1 else (*first, *second))
     ):
         pairs = [(one, other) for one in first for other in second]
     else:
-        images = first if R is None else [piecewise.linear(piece, R) for piece in first]
-        lower, upper = outer_boxes(images)
-        if R is not None:
-            # An image that is small by cancellation still carries the rounding of its terms.
-            slack = rounding(*outer_boxes(first)) @ np.abs(R).T
-            lower, upper = lower - slack, upper + slack
-        meets = overlaps(Interval(lower[:, None], upper[:, None]), outer_boxes(second))
-        pairs = [(first[i], second[j]) for i, j in np.argwhere(meets)]
+        pairs = [(first[i], second[j]) for i, j in _near_pairs(first, second, R)]
     if len(pairs) > 1 and not _may_carry(first, second, len(pairs)):
         pairs = [(_gathered(first), _gathered(second))]
-    return without_inner_boxes(present(piecewise.intersect(*pair, R) for pair in pairs))
+    return without_inner_boxes(present(operations.intersect(*pair, R) for pair in checked(pairs)))
 
 
 def clamp(pieces: Pieces, box: Interval) -> Pieces:
     room = max(current().carried, len(pieces))
     result: list[Piece] = []
-    for done, piece in enumerate(pieces, 1):
+    for done, piece in enumerate(checked(pieces), 1):
         parts = None
         if not isinstance(piece, Interval) and is_convex(piece) and current().structure:
-            parts = piecewise.clamp_apart(piece, box, room - len(result) - (len(pieces) - done))
-        result.extend(parts or [piecewise.clamp(piece, box)])
+            parts = operations.clamp_apart(piece, box, room - len(result) - (len(pieces) - done))
+        result.extend(parts or [operations.clamp(piece, box)])
     return without_inner_boxes(result)

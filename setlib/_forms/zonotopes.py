@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from setlib._arrays import EPS, Array, Indices
+from setlib._arrays import Array, Indices
 from setlib._limits import check_count, check_time
+from setlib._tolerances import FLAT, PARALLEL, nonzero, units
 
 # A determinant costs about a hundredth of what a face of a general polytope does.
 _DETERMINANTS_PER_FACE = 100
@@ -25,19 +26,21 @@ def merge_parallel(G: Array) -> Array:
     G = G[:, np.any(G, axis=0)]
     if not G.size:
         return G
-    height = np.abs(G).max(axis=1, keepdims=True)
-    even = G / np.where(height > 0, height, 1.0)
+    even = G / nonzero(np.abs(G).max(axis=1, keepdims=True))
     lead = even[np.abs(even).argmax(axis=0), np.arange(G.shape[1])]
-    keys = np.round(even / lead / (64 * EPS)) + 0.0
+    keys = np.round(even / lead / PARALLEL) + 0.0
     _, first, group = np.unique(keys, axis=1, return_index=True, return_inverse=True)
     merged = np.zeros((len(first), len(G)))
     np.add.at(merged, group.ravel(), (G * np.sign(lead)).T)
     return merged[np.argsort(first)].T
 
 
+def _axis_units(G: Array) -> Array:
+    return units(np.abs(G).sum(axis=1, keepdims=True))
+
+
 def rank(G: Array) -> int:
-    height = np.abs(G).sum(axis=1, keepdims=True)
-    return int(np.linalg.matrix_rank(G / np.where(height > 0, height, 1.0))) if G.size else 0
+    return int(np.linalg.matrix_rank(G / _axis_units(G), tol=FLAT)) if G.size else 0
 
 
 def facet_count(G: Array) -> int:
@@ -50,12 +53,13 @@ def facet_normals(G: Array) -> Array:
 
     A facet is spanned by n - 1 generators. Dependent ones give a normal that is merely redundant.
     """
-    n = len(G)
-    G = G[:, np.any(G, axis=0)]
-    units = (G / np.abs(G).max(axis=0)).T
+    scale = _axis_units(G)
+    even = G[:, np.any(G, axis=0)] / scale
+    edges = (even / np.abs(even).max(axis=0)).T
     # The last column of a complete QR factorisation is orthogonal to the generators factorised.
-    chunks = (units[subsets].mT for subsets in _subsets(len(units), n - 1))
-    return np.concatenate([np.linalg.qr(chunk, mode="complete").Q[..., -1] for chunk in chunks])
+    chunks = (edges[subsets].mT for subsets in _subsets(len(edges), len(G) - 1))
+    normals = np.concatenate([np.linalg.qr(chunk, mode="complete").Q[..., -1] for chunk in chunks])
+    return np.asarray(normals / scale.T)
 
 
 def volume(G: Array) -> float:
@@ -73,12 +77,15 @@ def reduce_outer(G: Array, count: int) -> Array:
     """Return at most `count` generators of an enclosing zonotope.
 
     The generators that a box encloses best are replaced by one (Girard 2005). The box lies
-    along the axes or along their principal directions, whichever encloses less.
+    along the axes or along their principal directions, whichever encloses less. Each axis is
+    measured in the zonotope's half-width on it.
     """
     G = merge_parallel(G)
     n = len(G)
     if G.shape[1] <= count:
         return G
+    half = np.abs(G).sum(axis=1, keepdims=True)
+    G = G / nonzero(half)
     shortest = G[:, np.argsort(np.linalg.norm(G, axis=0))[: G.shape[1] - count + n]]
     candidates = []
     for basis in (np.eye(n), np.linalg.svd(shortest, full_matrices=False)[0]):
@@ -88,4 +95,5 @@ def reduce_outer(G: Array, count: int) -> Array:
         reduced = np.concatenate((G[:, kept], basis * local[:, boxed].sum(axis=1)), axis=1)
         candidates.append(reduced[:, np.any(reduced, axis=0)])
     # The sum of the generators' lengths is proportional to the mean width.
-    return min(candidates, key=lambda reduced: float(np.linalg.norm(reduced, axis=0).sum()))
+    best = min(candidates, key=lambda reduced: float(np.linalg.norm(reduced, axis=0).sum()))
+    return np.asarray(half * best)

@@ -1,1 +1,1 @@
-"""The set classes. They check their arguments and leave the mathematics to `_forms`."""
+"""The set classes. They check their arguments and leave the mathematics to the layers below."""

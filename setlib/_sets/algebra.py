@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from setlib._arrays import MatrixLike, agree, coordinates, matrix, vector
-from setlib._forms import formulas, piecewise, unions
-from setlib._forms.pieces import Interval, outer_box
+from setlib._forms import formulas, operations, unions
+from setlib._forms.pieces import Interval, magnitude
+from setlib._limits import checked
 from setlib._sets.base import S, Stored, box_of, pieces_of
 
 
@@ -25,7 +26,7 @@ class Algebra(Stored[S]):
         Box([10.0], [21.0])
         """
         theirs = pieces_of(other, "Minkowski sum", "the other set", self._dim)
-        return self._like(unions.pairwise(piecewise.add, self._pieces, theirs))
+        return self._like(unions.pairwise(operations.add, self._pieces, theirs))
 
     def translate(self, v: ArrayLike) -> S:
         """Return {x + v : x in X}, also written ``X + v``.
@@ -38,7 +39,7 @@ class Algebra(Stored[S]):
         Box([5.0, 0.0], [6.0, 1.0])
         """
         shift = vector(v, "translation", "the vector", self._dim)
-        return self._like([piecewise.translate(piece, shift) for piece in self._pieces])
+        return self._like([operations.translate(piece, shift) for piece in checked(self._pieces)])
 
     def linear_map(self, M: MatrixLike) -> S:
         """Return {M x : x in X}, also written ``M @ X``; ``2 * X`` and ``-X`` scale.
@@ -52,7 +53,9 @@ class Algebra(Stored[S]):
         Box([0.0], [3.0])
         """
         M = matrix(M, "linear map", "the matrix", columns=self._dim)
-        return self._narrowest([piecewise.linear(piece, M) for piece in self._pieces], len(M))
+        return self._narrowest(
+            [operations.linear(piece, M) for piece in checked(self._pieces)], len(M)
+        )
 
     def affine_map(self, M: MatrixLike, v: ArrayLike) -> S:
         """Return {M x + v : x in X}.
@@ -66,7 +69,7 @@ class Algebra(Stored[S]):
         """
         M = matrix(M, "affine map", "the matrix", columns=self._dim)
         v = vector(v, "affine map", "the vector", len(M), "the image has dimension")
-        pieces = [piecewise.translate(piecewise.linear(piece, M), v) for piece in self._pieces]
+        pieces = [operations.affine(piece, M, v) for piece in checked(self._pieces)]
         return self._narrowest(pieces, len(M))
 
     def interval_map_outer(self, lower: MatrixLike, upper: MatrixLike) -> S:
@@ -89,10 +92,10 @@ class Algebra(Stored[S]):
             place = np.argwhere(low > high)[0].tolist()
             raise ValueError(f"{operation}: the lower matrix exceeds the upper one at {place}")
         pieces = []
-        for piece in self._pieces:
-            error = (high - low) / 2 @ np.abs(outer_box(piece)).max(axis=0)
-            image = piecewise.linear(piece, (high + low) / 2)
-            pieces.append(piecewise.add(image, Interval(-error, error)))
+        for piece in checked(self._pieces):
+            error = (high - low) / 2 @ (magnitude(piece) + piece.drift.size)
+            image = operations.linear(piece, (high + low) / 2)
+            pieces.append(operations.add(image, Interval(-error, error)))
         return self._narrowest(pieces, len(low))
 
     def project(self, dims: ArrayLike) -> S:
@@ -148,8 +151,8 @@ class Algebra(Stored[S]):
         operation = "half-space intersection"
         H = matrix(H, operation, "H", columns=self._dim)
         h = vector(h, operation, "h", len(H), "the number of rows of H is")
-        below = np.full(len(h), -np.inf)
-        return self._like(unions.present(piecewise.cut(one, H, below, h) for one in self._pieces))
+        parts = (operations.below(piece, H, h) for piece in checked(self._pieces))
+        return self._like(unions.present(parts))
 
     def clip(self, box: S, *, outer: bool = False) -> S:
         """Return {min(max(x, lower), upper) : x in X}, the image under clamping to a box.
@@ -166,7 +169,9 @@ class Algebra(Stored[S]):
         """
         bounds = box_of(box, "clip", "the box", self._dim)
         if outer:
-            return self._like([piecewise.clamp_outer(piece, bounds) for piece in self._pieces])
+            return self._like(
+                [operations.clamp_outer(piece, bounds) for piece in checked(self._pieces)]
+            )
         return self._like(unions.clamp(self._pieces, bounds))
 
     def convex_relaxation(self) -> S:

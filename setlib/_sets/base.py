@@ -11,7 +11,7 @@ from scipy import sparse
 
 from setlib._arrays import Array, agree, read_only
 from setlib._forms import unions
-from setlib._forms.pieces import Interval, Matrices, Piece, Pieces, is_convex
+from setlib._forms.pieces import Interval, Matrices, Piece, Pieces
 from setlib._limits import current, limits
 
 # The public base class. The topics are written against this name, which keeps imports one-way.
@@ -53,10 +53,6 @@ class Stored(Generic[S]):
     @cached_property
     def _compact(self) -> Matrices:
         return unions.compact(self._stored, self._dim)
-
-    def _is_split(self) -> bool:
-        """Say whether the set is held as convex pieces, with no binary factors."""
-        return all(map(is_convex, self._pieces))
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"sets are immutable: {name} cannot be set")

@@ -4,11 +4,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from setlib._arrays import MatrixLike, matrix, vector, whole
-from setlib._forms import piecewise, polyhedra, polytopes, unions
-from setlib._forms.pieces import Hull, outer_box
-from setlib._forms.subtraction import VERTEX_DIMENSION
+from setlib._forms import operations, unions
+from setlib._forms.pieces import Hull, Interval, outer_box
+from setlib._geometry import inequalities, point_hulls
+from setlib._geometry.subtraction import VERTEX_DIMENSION
+from setlib._limits import applied, current
 from setlib._sets.base import pieces_of
 from setlib._sets.classes import HybridZonotope, narrowest
+
+# From this many points on, those inside the hull are dropped at once.
+_MANY_POINTS = 32
 
 
 def empty(dim: int) -> HybridZonotope:
@@ -35,12 +40,14 @@ def from_vertices(V: MatrixLike) -> HybridZonotope:
     points = matrix(V, "from_vertices", "V")
     if not len(points):
         return empty(points.shape[1])
-    points = np.unique(points + 0.0, axis=0)
-    if np.count_nonzero(np.ptp(points, axis=0)) <= 1:
-        return narrowest([outer_box(Hull(points))], points.shape[1])
-    if points.shape[1] <= VERTEX_DIMENSION and len(points) > 32:
-        points = polytopes.extreme_points(points)
-    return narrowest([Hull(points)], points.shape[1])
+    hull = Hull(points + 0.0)
+    if np.count_nonzero(outer_box(hull).width) <= 1:
+        return narrowest([Interval(*outer_box(hull))], points.shape[1])
+    if points.shape[1] <= VERTEX_DIMENSION and len(points) > _MANY_POINTS:
+        # Its vertices are no more than the points that were given, so no limit on them applies.
+        with applied(current()._replace(faces=2 * len(points))):
+            return narrowest([point_hulls.pruned(hull, "from_vertices")], points.shape[1])
+    return narrowest([Hull(np.unique(hull.points, axis=0))], points.shape[1])
 
 
 def from_halfspaces(H: MatrixLike, h: ArrayLike) -> HybridZonotope:
@@ -56,7 +63,7 @@ def from_halfspaces(H: MatrixLike, h: ArrayLike) -> HybridZonotope:
     H = matrix(H, "from_halfspaces", "H")
     h = vector(h, "from_halfspaces", "h", len(H), "the number of rows of H is")
     dim = whole(H.shape[1], "from_halfspaces", "the number of columns of H", 1)
-    return narrowest(unions.present([polyhedra.bounded(H, h, "from_halfspaces")]), dim)
+    return narrowest(unions.present([inequalities.bounded(H, h, "from_halfspaces")]), dim)
 
 
 def union(*sets: HybridZonotope) -> HybridZonotope:
@@ -92,5 +99,5 @@ def cartesian_product(*sets: HybridZonotope) -> HybridZonotope:
         raise ValueError("Cartesian product: at least one set is needed")
     pieces, *rest = (pieces_of(X, "Cartesian product", f"set {i}") for i, X in enumerate(sets))
     for theirs in rest:
-        pieces = unions.pairwise(piecewise.product, pieces, theirs)
+        pieces = unions.pairwise(operations.product, pieces, theirs)
     return narrowest(pieces, sum(X.dim for X in sets))

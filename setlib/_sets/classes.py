@@ -8,22 +8,20 @@ from numpy.typing import ArrayLike
 
 from setlib._arrays import Array, Entries, MatrixLike, entries, matrix, read_only, vector
 from setlib._forms.pieces import (
-    Hull,
     Interval,
-    Matrices,
-    Piece,
     Pieces,
+    given,
     is_convex,
     is_zonotope,
     outer_box,
     zonotope,
 )
+from setlib._sets import pickling
 from setlib._sets.algebra import Algebra
 from setlib._sets.geometry import Geometry
 from setlib._sets.queries import Queries
 from setlib._sets.reshaping import Reshaping
 
-_PICKLE_VERSION = 1
 _CENTRE = "c has length"
 
 
@@ -64,7 +62,7 @@ class HybridZonotope(
             entries(Ab, name, "Ab", len(sides), q, "Gb").moved(0, p),
         )
         G = np.concatenate((Gc, Gb), axis=1)
-        self._store([Matrices(G, centre, A, sides, np.arange(p + q) >= p)], len(centre))
+        self._store([given(G, centre, A, sides, np.arange(p + q) >= p)], len(centre))
 
     @staticmethod
     def _narrowest(pieces: Pieces, dim: int) -> "HybridZonotope":
@@ -73,7 +71,7 @@ class HybridZonotope(
     def bounding_box(self, *, time_limit: float | None = None) -> "Box":
         """Return the smallest box that holds the set, from its `support` along each axis.
 
-        Never too small, and too large by at most 1e-6 of the radius. An empty set raises
+        Never too small, and too large by at most 1e-6 of each half-width. An empty set raises
         `EmptySetError`. The answer is remembered.
 
         Examples
@@ -108,11 +106,8 @@ class HybridZonotope(
         return f"{start}: {factors}, {len(X.b)} constraints>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        plain = [
-            (*piece[:2], tuple(piece.A), *piece[3:]) if isinstance(piece, Matrices) else (*piece,)
-            for piece in self._stored
-        ]
-        return _unpickle, (_PICKLE_VERSION, type(self).__name__, self._dim, plain)
+        plain = [pickling.packed(piece) for piece in self._stored]
+        return _unpickle, (pickling.VERSION, type(self).__name__, self._dim, plain)
 
 
 class ConstrainedZonotope(HybridZonotope):
@@ -129,7 +124,7 @@ class ConstrainedZonotope(HybridZonotope):
         centre, sides = vector(c, name, "c"), vector(b, name, "b")
         G = matrix(G, name, "G", len(centre), None, _CENTRE)
         rows = entries(A, name, "A", len(sides), G.shape[1], "G")
-        self._store([zonotope(G, centre)._replace(A=rows, b=sides)], len(centre))
+        self._store([given(G, centre, rows, sides, np.zeros(G.shape[1], bool))], len(centre))
 
     @property
     def G(self) -> Array:
@@ -220,12 +215,4 @@ def narrowest(pieces: Pieces, dim: int) -> HybridZonotope:
 
 def _unpickle(version: int, kind: str, dim: int, plain: list[tuple[Any, ...]]) -> HybridZonotope:
     """Rebuild a pickled set. Stored pickles name this function, so it cannot move."""
-    if version != _PICKLE_VERSION:
-        raise ValueError(f"this pickle has version {version}: it needs a newer setlib")
-    pieces: list[Piece] = []
-    for fields in plain:
-        if len(fields) > 2:
-            pieces.append(Matrices(fields[0], fields[1], Entries(*fields[2]), *fields[3:]))
-        else:
-            pieces.append(Interval(*fields) if len(fields) == 2 else Hull(*fields))
-    return assemble(TYPES[kind], pieces, dim)
+    return assemble(TYPES[kind], pickling.unpacked(plain, version), dim)

@@ -7,8 +7,9 @@ from scipy.special import betaincinv
 
 from setlib._arrays import Array, Seed, whole
 from setlib._errors import EmptySetError
-from setlib._forms import faces, measure
-from setlib._forms.leaves import leaves
+from setlib._geometry import faces, measure, point_hulls, sampling
+from setlib._limits import batches, checked
+from setlib._queries.leaves import leaves
 from setlib._sets.base import S, Stored, call_limits
 
 
@@ -49,9 +50,10 @@ class Geometry(Stored[S]):
         [[0.0, 0.0], [2.0, 0.0], [2.0, 1.0], [0.0, 1.0]]
         """
         with call_limits(time_limit, piece_limit):
-            found = [faces.vertices(leaf, "vertices") for leaf in leaves(self._pieces, "vertices")]
-        points = np.concatenate([np.zeros((0, self._dim)), *found]) + 0.0
-        return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+            found = checked(leaves(self._pieces, "vertices"))
+            return point_hulls.once_each(
+                [faces.vertices(leaf, "vertices") for leaf in found], self._dim
+            )
 
     def halfspaces(self, *, time_limit: float | None = None) -> tuple[Array, Array]:
         """Return H, with rows of unit length, and h such that a convex set is {x : H x <= h}.
@@ -70,7 +72,8 @@ class Geometry(Stored[S]):
                 raise EmptySetError("half-spaces: the set is empty")
             if len(found) > 1:
                 raise ValueError(f"half-spaces: the set has {len(found)} leaves; ask each of them")
-            return faces.halfspaces(found[0], "half-spaces")
+            facets, _ = faces.facets(found[0], "half-spaces")
+            return facets.H, facets.h
 
     def volume(self, *, time_limit: float | None = None, piece_limit: int | None = None) -> float:
         """Return the volume, with overlaps counted once; a flat set has none.
@@ -105,10 +108,12 @@ class Geometry(Stored[S]):
         count = whole(count, "volume estimate", "the count", 1)
         if not 0 < confidence < 1:
             raise ValueError(f"volume estimate: the confidence must be in (0, 1), not {confidence}")
-        sampler = measure.Sampler(self._pieces, self._dim)
+        sampler = sampling.Sampler(self._pieces, self._dim)
         if sampler.dimension < self._dim:
             return VolumeEstimate(0.0, 0.0, 0.0, confidence)
-        hits = int(sampler.trial(count, np.random.default_rng(rng))[1].sum())
+        generator, hits = np.random.default_rng(rng), 0
+        for draws in batches(count, 1):
+            hits += int(sampler.trial(len(range(count)[draws]), generator)[1].sum())
         tail = (1 - confidence) / 2
         low = betaincinv(hits, count - hits + 1, tail) if hits else 0.0
         high = betaincinv(hits + 1, count - hits, 1 - tail) if hits < count else 1.0
@@ -130,5 +135,5 @@ class Geometry(Stored[S]):
         """
         count, generator = whole(count, "sample", "the count"), np.random.default_rng(rng)
         if uniform:
-            return measure.Sampler(self._pieces, self._dim).sample(count, generator)
-        return measure.scatter(self._pieces, count, self._dim, generator)
+            return sampling.Sampler(self._pieces, self._dim).sample(count, generator)
+        return sampling.scatter(self._pieces, count, self._dim, generator)

@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from setlib._arrays import Array, batch, vector
 from setlib._errors import EmptySetError
-from setlib._forms import containment, membership, nearest, support
 from setlib._forms.pieces import Interval
-from setlib._limits import current
+from setlib._geometry import containment
+from setlib._limits import checked, current
+from setlib._queries import membership, nearest, support
 from setlib._sets.base import S, Stored, call_limits, pieces_of
 
 
@@ -18,7 +19,7 @@ class Queries(Stored[S]):
     def support(self, d: ArrayLike, *, time_limit: float | None = None) -> Any:
         """Return max {d . x : x in X}: a float, or an array for directions given one a row.
 
-        Never too small, and too large by at most 1e-6 of the radius for a unit direction; -inf
+        Never too small, and too large by at most 1e-6 of the half-width on each axis; -inf
         for an empty set. Boxes, zonotopes and their unions need no solver. Any other piece
         takes one warm LP, or one search over its binary factors, for each direction.
 
@@ -29,7 +30,7 @@ class Queries(Stored[S]):
         """
         D, single = batch(d, "support", "the direction", self._dim)
         with call_limits(time_limit):
-            values = support.support(self._pieces, D)
+            values = support.safe_support(self._pieces, D)
         return float(values[0]) if single else values
 
     def support_point(self, d: ArrayLike, *, time_limit: float | None = None) -> Array:
@@ -45,7 +46,7 @@ class Queries(Stored[S]):
         D, single = batch(d, "support point", "the direction", self._dim)
         best, points = np.full(len(D), -math.inf), np.zeros(D.shape)
         with call_limits(time_limit):
-            for piece in self._pieces:
+            for piece in checked(self._pieces):
                 values, found = support.Oracle(piece).extremes(D, best)
                 better = (values > best) & ~np.isnan(found[:, 0])
                 best[better], points[better] = values[better], found[better]
@@ -77,12 +78,14 @@ class Queries(Stored[S]):
         """
         pieces = self._pieces
         with call_limits(time_limit):
-            return all(map(support.needs_solver, pieces)) and all(map(support.is_empty, pieces))
+            return all(map(support.needs_solver, pieces)) and all(
+                map(support.is_empty, checked(pieces))
+            )
 
     def contains(self, x: ArrayLike, *, time_limit: float | None = None) -> Any:
         """Say whether x is in the set: a bool, or an array for points given one a row.
 
-        True for members, the boundary included, and false beyond 1e-7 of the radius. Boxes and
+        True for members, the boundary included, and false beyond 1e-7 of a half-width. Boxes and
         zonotopes of low dimension need no solver. Elsewhere most of a batch is decided at
         once, and each point left takes one warm solve. ``x in X`` asks about one point.
 
@@ -106,7 +109,7 @@ class Queries(Stored[S]):
     ) -> Array | None:
         """Return a point of X that is not in Y, or None if X is a subset of Y.
 
-        Exact to the tolerance of `contains`, with unions on either side. Against a convex Y it
+        Exact to 1e-6 of Y's half-widths, with unions on either side. Against a convex Y it
         takes a support of X for each facet. Against a union, the leaves of Y are taken out of
         those of X, which can grow exponentially and stops at the `limits`.
 
@@ -144,12 +147,10 @@ class Queries(Stored[S]):
         """
         points, single = batch(x, "nearest point", "the point", self._dim)
         with call_limits(time_limit):
-            for row, point in enumerate(points):
-                found = nearest.nearest(self._pieces, point)
-                if found is None:
-                    raise EmptySetError("nearest point: the set is empty")
-                points[row] = found
-        return points[0] if single else points
+            found = nearest.nearest(self._pieces, points)
+        if found is None:
+            raise EmptySetError("nearest point: the set is empty")
+        return found[0][0] if single else found[0]
 
     def distance(self, x: ArrayLike | S, *, time_limit: float | None = None) -> Any:
         """Return the Euclidean distance to a point, to each row of a batch, or to another set.
@@ -162,13 +163,11 @@ class Queries(Stored[S]):
         1.0
         """
         pieces = self._pieces
-        if isinstance(x, Stored):
-            theirs = pieces_of(x, "distance", "the other set", self._dim)
-            pieces, x = nearest.offsets(pieces, theirs, self._dim), np.zeros(self._dim)
-        points, single = batch(x, "distance", "the point", self._dim)
         with call_limits(time_limit):
-            found = [nearest.nearest(pieces, point) for point in points]
-        lengths = [
-            math.inf if y is None else math.dist(y, p) for y, p in zip(found, points, strict=True)
-        ]
-        return lengths[0] if single else np.array(lengths)
+            if isinstance(x, Stored):
+                theirs = pieces_of(x, "distance", "the other set", self._dim)
+                pieces, x = nearest.offsets(pieces, theirs, self._dim), np.zeros(self._dim)
+            points, single = batch(x, "distance", "the point", self._dim)
+            found = nearest.nearest(pieces, points)
+        lengths = np.full(len(points), math.inf) if found is None else found[1]
+        return float(lengths[0]) if single else lengths

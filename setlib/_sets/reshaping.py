@@ -3,9 +3,11 @@
 import numpy as np
 
 from setlib._arrays import whole
-from setlib._forms import formulas, reduction, simplification, subtraction, unions
-from setlib._forms.leaves import leaves
+from setlib._forms import formulas, unions
+from setlib._forms.drift import largest
 from setlib._forms.pieces import Hull, is_convex
+from setlib._geometry import erosion, reduction, simplification, subtraction
+from setlib._queries.leaves import leaves
 from setlib._sets.base import S, Stored, call_limits, pieces_of
 
 
@@ -29,7 +31,8 @@ class Reshaping(Stored[S]):
             return self._like(pieces)
         clouds = [piece.points for piece in pieces if isinstance(piece, Hull)]
         if len(clouds) == len(pieces):
-            return self._like([Hull(np.concatenate(clouds))])
+            drift = largest(*(piece.drift for piece in pieces))
+            return self._like([Hull(np.concatenate(clouds), drift)])
         return self._like([formulas.relaxed(unions.compact(pieces, self._dim))])
 
     def difference(
@@ -79,7 +82,7 @@ class Reshaping(Stored[S]):
         operation = "Pontryagin difference"
         theirs = pieces_of(other, operation, "the other set", self._dim)
         with call_limits(time_limit, piece_limit):
-            return self._like(subtraction.pontryagin(self._pieces, theirs, operation))
+            return self._like(erosion.pontryagin(self._pieces, theirs, operation))
 
     def simplify(self, *, time_limit: float | None = None) -> S:
         """Return the same set with no more factors, constraints or pieces, and often fewer.

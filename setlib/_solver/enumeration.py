@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from setlib._arrays import Array, Mask
-from setlib._solver.search import NEARLY_WHOLE, Search, children, first
+from setlib._solver.search import Search, children, first
+from setlib._tolerances import NEARLY_WHOLE
 
 _TRIAL_NODES = 400
 

@@ -3,7 +3,6 @@
 import enum
 import math
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from time import monotonic
 from typing import Any
 
@@ -13,12 +12,16 @@ from highspy import _core
 from setlib._arrays import Array, Entries, Indices, Mask
 from setlib._errors import SolverError
 from setlib._limits import check_time, current
+from setlib._solver.parallel import interruptibly
+from setlib._tolerances import MIXED_SOLVER, SOLVER, SOLVER_SMALLEST_ENTRY
 
 # The plain binding: highspy.Highs adds an interrupt handler that swallows Ctrl-C.
 _Highs: Any = _core._Highs
 
-# A solve on more entries than this can last long enough for someone to press Ctrl-C.
-_LONG_SOLVE = 200_000
+# Python sees no Ctrl-C while it waits in C++. So a solve gets this many operations on the calling
+# thread, a tenth of a second or so, and then moves to one that can be stopped.
+_UNINTERRUPTED_WORK = 2e8
+_NO_ITERATION_LIMIT = 2**31 - 1
 
 # Up to this many entries, the primal simplex method is the quicker when only the cost changes.
 _SMALL = 10_000
@@ -30,15 +33,15 @@ _OPTIONS = {
     "presolve": "off",
     # Rows arrive scaled and columns are factors in [-1, 1], so more scaling only costs time.
     "simplex_scale_strategy": 0,
-    "small_matrix_value": 1e-12,
-    "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": SOLVER_SMALLEST_ENTRY,
+    "primal_feasibility_tolerance": SOLVER,
+    "dual_feasibility_tolerance": SOLVER,
 }
 _MIXED_OPTIONS = {
     "simplex_scale_strategy": 2,
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 0.0,
-    "mip_feasibility_tolerance": 1e-8,
+    "mip_feasibility_tolerance": MIXED_SOLVER,
 }
 
 
@@ -70,7 +73,9 @@ class Model:
         self._columns = np.arange(width, dtype=np.int32)
         self._rows = np.arange(height, dtype=np.int32)
         self._mixed = integer is not None
-        self._long = self._mixed or len(A.values) > _LONG_SOLVE
+        # An iteration passes over the matrix and over factors of the basis, which may be dense.
+        iterations = int(_UNINTERRUPTED_WORK / (len(A.values) + height**2 + 10 * width + 1000))
+        self._long = self._mixed or iterations < 10
         self._threads = 0
         self._timed = False
         self._small = not self._mixed and len(A.values) <= _SMALL
@@ -78,6 +83,8 @@ class Model:
         self._method = _DUAL
         for name, value in (_OPTIONS | _MIXED_OPTIONS if self._mixed else _OPTIONS).items():
             self._set(name, value)
+        if not self._long:
+            self._set("simplex_iteration_limit", iterations)
         order = np.argsort(A.rows, kind="stable")
         starts = np.searchsorted(A.rows[order], np.arange(height + 1))
         kinds = np.zeros(width) if integer is None else integer
@@ -131,11 +138,12 @@ class Model:
         if method != self._method:
             self._set("simplex_strategy", method)
             self._method = method
-        if self._long:
-            self._run_interruptibly()
-        else:
-            self._run()
-        status = _STATUS.get(self._highs.getModelStatus(), Status.UNKNOWN)
+        outcome = self._run_interruptibly() if self._long else self._run()
+        if outcome == _core.HighsModelStatus.kIterationLimit and not self._long:
+            self._long = True
+            self._set("simplex_iteration_limit", _NO_ITERATION_LIMIT)
+            outcome = self._run_interruptibly()
+        status = _STATUS.get(outcome, Status.UNKNOWN)
         self._feasible_basis = status is Status.OPTIMAL
         if status is Status.UNKNOWN:
             check_time()
@@ -157,7 +165,7 @@ class Model:
     def _set(self, name: str, value: object) -> None:
         _checked(self._highs.setOptionValue(name, value), f"setOptionValue({name})")
 
-    def _run(self) -> None:
+    def _run(self) -> Any:
         # A thread's first solve fixes its thread count. Adopt the user's if there is one, and
         # otherwise leave none behind, so that their next solve (or fork) is not affected.
         theirs = _Highs.getThreadSchedulerNumThreads()
@@ -169,9 +177,9 @@ class Model:
         finally:
             if not theirs:
                 _Highs.resetThreadScheduler(True)
+        return self._highs.getModelStatus()
 
-    def _run_interruptibly(self) -> None:
-        """Solve on another thread, since Python sees no signal while it waits in C++."""
+    def _run_interruptibly(self) -> Any:
         stop, settings = threading.Event(), current()
 
         def poll(_kind: int, _message: str, _output: Any, reply: Any, _data: Any) -> None:
@@ -181,8 +189,6 @@ class Model:
         kind = kinds.kCallbackMipInterrupt if self._mixed else kinds.kCallbackSimplexInterrupt
         _checked(self._highs.setCallback(poll, None), "setCallback")
         _checked(self._highs.startCallback(kind), "startCallback")
-        with ThreadPoolExecutor(1) as pool:
-            try:
-                pool.submit(self._run).result()
-            finally:
-                stop.set()
+        # The simplex method polls at every iteration, and its model is used again. The MILP
+        # solver may not poll for many seconds, and its model is dropped.
+        return interruptibly(self._run, stop, wait=not self._mixed)

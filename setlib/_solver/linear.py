@@ -8,25 +8,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from setlib._arrays import EPS, Array, Entries, Indices
+from setlib._arrays import Array, Entries, Indices
 from setlib._errors import SolverError
 from setlib._solver.highs import Model, Status
-
-# Gaps below this share of the 1-norm of the cost are rounding.
-ROUNDING_GAP = 2.0**-42
+from setlib._tolerances import LINEAR_BLUR, RECOVERY, ROUNDING, TOUCH, UNREFINED, units
 
 # Magnifying the remaining error by this puts the solver's tolerance near the rounding level.
 _ZOOM = 2.0**16
-_LAST_RESORT = 2e-9
+_REFINEMENTS = 7
 _DENSE_ENTRIES = 40_000
 
 
 class Constraints(NamedTuple):
-    """A x = b for x in [-1, 1]^width, where row i may be missed by slack[i]."""
+    """A x = b for x in [-1, 1]^width.
+
+    Every x that misses row i by no more than slack[i] is a solution, and bounds hold for them
+    all. There is no solution only if rows must be missed by `leeway` more than that.
+    """
 
     A: Entries
     b: Array
     slack: Array
+    leeway: Array
     width: int
 
 
@@ -42,21 +45,21 @@ class LinearProgram:
     """Maximise costs one after another over `Constraints`, some factors being fixed."""
 
     def __init__(self, constraints: Constraints) -> None:
-        A, b, slack, width = constraints
+        A, b, slack, leeway, width = constraints
         size = np.abs(A.values)
         largest = np.zeros(len(b))
         np.maximum.at(largest, A.rows, size)
         norms = A.row_sums(len(b), size)
-        self._reach = norms + slack
+        self._reach = norms + slack + leeway
         self._contradictory = bool((np.abs(b) > self._reach).any())
-        # Powers of two scale exactly. A row with no entries has just been decided.
-        scale = np.ldexp(1.0, -np.maximum(np.frexp(largest)[1], -1000)) * (largest > 0)
+        # A row with no entries has just been decided.
+        self._scale = scale = (largest > 0) / units(largest)
         self.entries = Entries(A.rows, A.columns, A.values * scale[A.rows])
-        self._scale = scale
         self.b = b * scale
-        self.slack = slack * scale
-        self._rounding = 4 * EPS * norms * scale
-        self._exact = np.minimum(self.slack, ROUNDING_GAP * norms * scale) + self._rounding
+        # Misses that bounds cover, that a solution may have, and that refute nothing.
+        self._slack = (slack + ROUNDING * norms) * scale
+        self._accepted = self._slack + np.minimum(leeway, TOUCH * norms) * scale
+        self.allowed = self._slack + leeway * scale
         self.lower, self.upper = np.full(width, -1.0), np.ones(width)
         self._cost = np.zeros(width)
         small = len(b) * width <= _DENSE_ENTRIES
@@ -109,20 +112,27 @@ class LinearProgram:
 
     def settles(self, cost: Array, found: Solution) -> bool:
         """Say whether the point is feasible and attains the bound."""
-        return self._misses_by_less(found.point, self._exact) and self._is_tight(cost, found)
+        return self._misses_by_less(found.point, self._accepted) and self._is_tight(cost, found)
 
     def _misses_by_less(self, point: Array, allowed: Array) -> bool:
         return bool((np.abs(self._A @ point - self.b) <= allowed).all())
 
-    def _is_tight(self, cost: Array, found: Solution, share: float = ROUNDING_GAP) -> bool:
-        noise = np.abs(found.multipliers) @ self._rounding
-        return bool(found.bound - cost @ found.point <= share * np.abs(cost).sum() + 4 * noise)
+    def blur(self, found: Solution) -> float:
+        """Return how much of the bound is due to the slack of the rows."""
+        return float(np.abs(found.multipliers).dot(self._slack))
 
-    def _bounded(self, cost: Array, point: Array, y: Array) -> Solution:
+    def _is_tight(self, cost: Array, found: Solution, share: float = TOUCH) -> bool:
+        ceiling = np.abs(cost).sum()
+        blur = min(4 * self.blur(found), LINEAR_BLUR * ceiling)
+        return bool(found.bound - cost @ found.point <= share * ceiling + blur)
+
+    def _bounded(self, cost: Array, point: Array, y: Array, width: Array | None = None) -> Solution:
+        """Prove a bound for the rows as widened by their slack, or by a larger `width`."""
         reduced = cost - self._transposed @ y
         bound = y @ self.b + np.maximum(reduced * self.lower, reduced * self.upper).sum()
         inside = np.minimum(np.maximum(point, self.lower), self.upper)
-        return Solution(float(bound + np.abs(y) @ self._rounding), inside, y)
+        missed = self._slack if width is None else np.maximum(self._slack, width)
+        return Solution(float(bound + np.abs(y) @ missed), inside, y)
 
     def _refutes(self, y: Array | None) -> bool:
         if y is None:
@@ -130,7 +140,7 @@ class LinearProgram:
         row = self._transposed @ y
         distance = abs(y @ self.b - row @ (self.lower + self.upper) / 2)
         reach = np.abs(row) @ (self.upper - self.lower) / 2
-        return bool(distance - reach > np.abs(y) @ (self.slack + self._rounding))
+        return bool(distance - reach > np.abs(y) @ self.allowed)
 
     def _restore(self, model: Model) -> None:
         model.set_rows(self.b, self.b)
@@ -140,15 +150,12 @@ class LinearProgram:
     def _recover(self, model: Model, cost: Array) -> Solution | None:
         """After an odd status or an unproved refusal, start cold with ever wider rows."""
         try:
-            for extra in (0.0, 1e-10, 1e-8, 1e-6):
-                width = 2 * (self.slack + self._rounding) + extra
+            for width in (self._accepted, *(2 * self.allowed + extra for extra in RECOVERY)):
                 model.forget_basis()
                 model.set_rows(self.b - width, self.b + width)
                 status = model.solve()
                 if status is Status.OPTIMAL:
-                    point, y = model.solution()
-                    found = self._bounded(cost, point, y)
-                    return found._replace(bound=found.bound + float(np.abs(y) @ width))
+                    return self._bounded(cost, *model.solution())
                 if status is Status.INFEASIBLE and self._refutes(model.ray()):
                     return None
         finally:
@@ -156,42 +163,44 @@ class LinearProgram:
         raise SolverError("HiGHS gave neither a solution nor a proof that there is none")
 
     def _refine(self, model: Model, cost: Array, found: Solution) -> Solution | None:
-        """Solve for the magnified remaining error (iterative refinement)."""
-        width = np.zeros(len(self.b))
-        loose = 2 * (self.slack + self._rounding)
-        candidates = [found]
-        for attempt in range(6):
-            start = found.point
+        """Solve for the magnified remaining error (iterative refinement).
+
+        The rows are first equalities. They are widened if that leaves nothing, or if the
+        solution sits on a knife edge, along which their slack could move it far.
+        """
+        widths = [0 * self._slack, (3 * self._slack + self._accepted) / 4, 2 * self.allowed]
+        level, tries, candidates = 0, 0, [found]
+        for attempt in range(_REFINEMENTS):
+            if not level and self.blur(found) > LINEAR_BLUR * np.abs(cost).sum():
+                level, tries = 1, 0
+            width, start = widths[level], found.point
             # With equalities, subtracting multiples of rows from the cost changes nothing.
-            shifted = attempt > 0 and not width.any() and not self._is_tight(cost, found)
+            shifted = attempt > 0 and not level and not self._is_tight(cost, found)
             base, gain = (found.multipliers, _ZOOM) if shifted else (0 * width, 1.0)
             miss = self.b - self._A @ start
-            if attempt > 1:
+            if tries > 1:
                 model.forget_basis()  # An old factorisation can be what holds the error.
             model.set_cost(gain * (cost - self._transposed @ base))
             model.set_rows(_ZOOM * (miss - width), _ZOOM * (miss + width))
             model.set_bounds(_ZOOM * (self.lower - start), _ZOOM * (self.upper - start))
-            status = model.solve()
+            status, tries = model.solve(), tries + 1
             if status is Status.OPTIMAL:
                 step, y = model.solution()
-                y = base + y / gain
-                found = self._bounded(cost, start + step / _ZOOM, y)
-                found = found._replace(bound=found.bound + float(np.abs(y) @ width))
-                if self._misses_by_less(found.point, width + self._exact) and self._is_tight(
-                    cost, found
-                ):
+                found = self._bounded(cost, start + step / _ZOOM, base + y / gain, width)
+                allowed = np.maximum(width - self._slack, 0.0) + self._accepted
+                if self._misses_by_less(found.point, allowed) and self._is_tight(cost, found):
                     return found
                 candidates.append(found)
             elif status is Status.INFEASIBLE and self._refutes(model.ray()):
                 return None
-            elif status is Status.INFEASIBLE or attempt > 1:
-                width = loose
+            elif (status is Status.INFEASIBLE or tries > 2) and level < 2:
+                level, tries = level + 1, 0
         # Nearly parallel rows, and entries that HiGHS ignores, can hold the error above rounding.
         usable = [
             one
             for one in candidates
-            if self._misses_by_less(one.point, loose + _LAST_RESORT)
-            and self._is_tight(cost, one, _LAST_RESORT)
+            if self._misses_by_less(one.point, 2 * self.allowed + UNREFINED)
+            and self._is_tight(cost, one, UNREFINED)
         ]
         if not usable:
             raise SolverError("the constraints are too ill-conditioned to decide")

@@ -7,10 +7,11 @@ import numpy as np
 from setlib._arrays import Array, Mask
 from setlib._solver.highs import Model, Status
 from setlib._solver.linear import LinearProgram
+from setlib._tolerances import MIXED_OPTIMUM, MIXED_SMALLEST_ENTRY, SOLVER
 
-# A zero-gap optimum can be off by 1e-6, so the objective is magnified.
+# The error of a zero-gap optimum does not grow with the objective, which is therefore magnified.
 _GAIN = 2.0**14
-ERROR = 4e-6 / _GAIN
+ERROR = 4 * MIXED_OPTIMUM / _GAIN
 
 
 class Claim(NamedTuple):
@@ -25,13 +26,13 @@ def maximise(
 ) -> Claim | None:
     """Return the solver's claim, or None if it has no point or cannot be relied on."""
     A = program.entries
-    if not len(A.values) or np.abs(A.values).min() < 1e-7:
+    if not len(A.values) or np.abs(A.values).min() < MIXED_SMALLEST_ENTRY:
         return None  # Its tolerances would swallow such entries.
     stretch, shift = 1.0 + binary, -1.0 * binary
     sides = program.b - A.row_sums(len(program.b), A.values * shift[A.columns])
     stretched = A._replace(values=A.values * stretch[A.columns])
     model = Model(stretched, sides, -1.0 - shift, np.ones(len(shift)), binary)
-    beyond_tolerance = np.where(program.slack > 1e-9, program.slack, 0.0)
+    beyond_tolerance = np.where(program.allowed > SOLVER, program.allowed, 0.0)
     model.set_rows(sides - beyond_tolerance, sides + beyond_tolerance)
     model.set_cost(_GAIN * cost * stretch)
     if roughly:

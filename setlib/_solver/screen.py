@@ -7,9 +7,10 @@ stays undecided goes to the linear program.
 
 import numpy as np
 
-from setlib._arrays import EPS, Array, Mask
+from setlib._arrays import Array, Mask
 from setlib._limits import check_time
 from setlib._solver.linear import Constraints
+from setlib._tolerances import FLAT, ROUNDING, nonzero
 
 _ROUNDS = (1, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96)
 _CHUNK_ENTRIES = 2**16
@@ -19,9 +20,9 @@ def screen(constraints: Constraints, sides: Array, exact: Array) -> tuple[Mask, 
     """Say which rows b of `sides` surely have a solution within `exact`, and which have none."""
     A = constraints.A.dense(len(constraints.b), constraints.width)
     norms = np.abs(A).sum(axis=1)
-    scale = 1 / np.where(norms > 0, norms, 1.0)
-    inverse = np.linalg.pinv(A * scale[:, None], rcond=1e-12) * scale
-    slack = constraints.slack + 8 * EPS * norms
+    scale = 1 / nonzero(norms)
+    inverse = np.linalg.pinv(A * scale[:, None], rcond=FLAT) * scale
+    slack = constraints.slack + constraints.leeway + 2 * ROUNDING * norms
     held, refused = np.zeros(len(sides), bool), np.zeros(len(sides), bool)
     size = max(_CHUNK_ENTRIES // constraints.width, 16)
     for start in range(0, len(sides), size):

@@ -18,17 +18,21 @@ from setlib._arrays import Array, Mask
 from setlib._errors import SolverError
 from setlib._limits import current
 from setlib._solver import mixed
-from setlib._solver.linear import ROUNDING_GAP, Constraints, LinearProgram, Solution
+from setlib._solver.linear import Constraints, LinearProgram, Solution
+from setlib._tolerances import MIXED_MARGIN, MIXED_OPTIMUM, NEARLY_WHOLE, TOUCH
 
 NODE_BUDGET = 300
-NEARLY_WHOLE = 1e-7
 
 
 class Optimum(NamedTuple):
-    """A safe bound, and the feasible point that attains it, if one beat the floor."""
+    """A safe bound, and the feasible point that attains it, if one beat the floor.
+
+    `blur` is how much of the bound is due to the slack of the constraints.
+    """
 
     bound: float
     point: Array | None
+    blur: float
 
 
 class _Best:
@@ -38,17 +42,21 @@ class _Best:
         self.cost = cost
         self.ceiling = float(np.abs(cost).sum())
         self.value = self.bound = floor
-        self.point: Array | None = None
+        self.found: Solution | None = None
+
+    @property
+    def point(self) -> Array | None:
+        return None if self.found is None else self.found.point
 
     def closes(self, bound: float) -> bool:
-        if bound > self.value + 4 * ROUNDING_GAP * self.ceiling:
+        if bound > self.value + 4 * TOUCH * self.ceiling:
             return False
         self.bound = max(self.bound, bound)
         return True
 
     def offer(self, found: Solution | None) -> None:
         if found is not None and found.bound > self.value:
-            self.value, self.point = found.bound, found.point
+            self.value, self.found = found.bound, found
             self.bound = max(self.bound, found.bound)
 
 
@@ -100,7 +108,8 @@ class Search:
             upper = min((tree.upper() for tree in trees), default=best.ceiling)
             error.lower, error.upper = best.value * scale, max(upper, best.bound) * scale
             raise
-        return Optimum(best.bound * scale, best.point)
+        blur = 0.0 if best.found is None else self.program.blur(best.found)
+        return Optimum(best.bound * scale, best.point, blur * scale)
 
     def member(self) -> Array | None:
         return self.maximise(np.zeros(len(self.binary))).point
@@ -180,16 +189,16 @@ class Search:
         # The answer is rounded outward in proportion to the range of the objective, of which
         # any two feasible points show a part.
         low = self.leaf(claim.pattern, -best.cost)
-        if low is None or 1e-7 * (found.bound + low.bound) < mixed.ERROR:
+        if low is None or MIXED_MARGIN * (found.bound + low.bound) < mixed.ERROR:
             other = mixed.maximise(self.program, self.binary, -best.cost, None, roughly=True)
             low = None if other is None else self.leaf(other.pattern, -best.cost)
-        margin = 0.0 if low is None else 1e-7 * (found.bound + low.bound)
+        margin = 0.0 if low is None else MIXED_MARGIN * (found.bound + low.bound)
         if (
             margin < mixed.ERROR
             or max(abs(claim.bound - v) for v in (found.bound, best.value)) > margin
         ):
             # A floor above the claim is no contradiction: the piece just does not reach it.
-            return best.point is None and claim.bound + max(margin, 1e-6) < best.value
+            return best.point is None and claim.bound + max(margin, MIXED_OPTIMUM) < best.value
         best.bound = max(best.bound, claim.bound + margin)
         return True
 

@@ -1,13 +1,16 @@
 """Reachability for discrete-time systems."""
 
-from setlib.reach._invariant import maximal_invariant, minimal_invariant_outer
-from setlib.reach._network import ClosedLoop, relu_graph, relu_image
-from setlib.reach._nonlinear import NonlinearSystem, enclose_graph
-from setlib.reach._recursion import backward, forward
-from setlib.reach._safety import Safety, check_safety
-from setlib.reach._switched import MixedLogicalSystem, PiecewiseAffineSystem
-from setlib.reach._system import LinearSystem, System
-from setlib.reach._tube import outer_tube
+from setlib.reach._analyses.maximal_invariant import maximal_invariant
+from setlib.reach._analyses.minimal_invariant import minimal_invariant_outer
+from setlib.reach._analyses.runs import backward, forward
+from setlib.reach._analyses.safety import Safety, check_safety
+from setlib.reach._analyses.tube import outer_tube
+from setlib.reach._systems.base import System
+from setlib.reach._systems.closed_loop import ClosedLoop
+from setlib.reach._systems.linear import LinearSystem
+from setlib.reach._systems.networks import relu_graph, relu_image
+from setlib.reach._systems.nonlinear import NonlinearSystem, enclose_graph
+from setlib.reach._systems.switched import MixedLogicalSystem, PiecewiseAffineSystem
 
 __all__ = [
     "ClosedLoop",

@@ -162,8 +162,8 @@ def test_a_field_given_twice_is_refused(tmp_path):
 
 
 def test_a_later_version_is_refused(folder):
-    with pytest.raises(ValueError, match="version is 2"):
-        load(folder, sl.to_dict(sl.empty(1)) | {"version": 2})
+    with pytest.raises(ValueError, match="version is 3"):
+        load(folder, sl.to_dict(sl.empty(1)) | {"version": 3})
 
 
 def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):

@@ -5,19 +5,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from setlib._arrays import EPS, Array
+from setlib._arrays import Array
 from setlib._errors import LimitError
 from setlib._forms import formulas
 from setlib._forms.pieces import Matrices, Piece, Pieces, is_convex
-from setlib._forms.support import Oracle, is_empty
-from setlib._limits import applied, check_count, check_time, current
+from setlib._limits import applied, check_count, check_time, checked, current
+from setlib._queries.support import Oracle, is_empty
 from setlib._solver import enumeration
+from setlib._tolerances import PLAY, ROUNDING
 
 
 def leaves(pieces: Pieces, operation: str) -> list[Piece]:
     """List the leaves, refusing once there are more than the limit allows."""
     found: list[Piece] = []
-    for piece in pieces:
+    for piece in checked(pieces):
         if not isinstance(piece, Matrices) or is_convex(piece):
             found.extend(() if is_empty(piece) else (piece,))
             continue
@@ -25,15 +26,15 @@ def leaves(pieces: Pieces, operation: str) -> list[Piece]:
         piece, patterns = without_idle_factors(piece), []
         unconstrained = piece.binary.copy()
         unconstrained[piece.A.columns] = False
-        for pattern in _patterns(piece):
+        for pattern in checked(_patterns(piece)):
             patterns.append(pattern)
             at_least = max(len(patterns), 2 ** int(unconstrained.sum()))
             check_count(operation, "pieces", len(found) + at_least)
         distinct: dict[bytes, Matrices] = {}
-        for pattern in patterns:
+        for pattern in checked(patterns):
             leaf = formulas.substitute(piece, piece.binary, pattern)
             distinct.setdefault(leaf.c.tobytes() + leaf.b.tobytes(), leaf)
-        found.extend(map(tidy, distinct.values()))
+        found.extend(map(tidy, checked(distinct.values())))
     check_count(operation, "pieces", len(found))
     return found
 
@@ -50,9 +51,9 @@ def leaves_up_to(pieces: Pieces, most: int) -> list[Piece] | None:
 
 def each_leaf(pieces: Pieces) -> Iterator[Piece]:
     """Yield the leaves one at a time, for callers that need only the first few."""
-    for piece in pieces:
+    for piece in checked(pieces):
         if isinstance(piece, Matrices) and not is_convex(piece):
-            for pattern in _patterns(piece):
+            for pattern in checked(_patterns(piece)):
                 yield tidy(formulas.substitute(piece, piece.binary, pattern))
         elif not is_empty(piece):
             yield piece
@@ -73,19 +74,29 @@ def without_idle_factors(X: Matrices) -> Matrices:
 def tidy(X: Matrices) -> Matrices:
     """Remove from a set that is known not to be empty what plainly does nothing.
 
-    A row whose right-hand side is the most that it can reach fixes all its factors; that is
-    how the parts of a union that a leaf does not select drop out.
+    A row whose right-hand side is the most that it can reach pins its factors; that is how the
+    parts of a union that a leaf does not select drop out. A factor with a tiny coefficient stays
+    free, since the row's slack lets it move.
     """
     while len(X.b):
-        norms = X.A.row_sums(len(X.b), np.abs(X.A.values))
-        smallest = np.full(len(X.b), np.inf)
-        np.minimum.at(smallest, X.A.rows, np.abs(X.A.values))
-        # The room left in the row must be negligible even for its smallest term.
-        forcing = norms - np.abs(X.b) <= np.minimum(4 * EPS * norms, 1e-12 * smallest)
-        if not forcing.any():
+        check_time()
+        norms = X.row_norms()
+        slack = X.slack + ROUNDING * norms
+        room = norms - np.abs(X.b)
+        idle, forcing = norms + np.abs(X.b) <= slack, room <= slack
+        if not (idle | forcing).any():
             break
-        forced = forcing[X.A.rows]
-        values = np.zeros(len(X.binary))
-        values[X.A.columns[forced]] = np.sign(X.A.values * X.b[X.A.rows])[forced]
-        X = formulas.substitute(formulas.keep_rows(X, ~forcing), values != 0, values[values != 0])
+        rows, columns, values = X.A
+        spare = (np.maximum(room, 0.0) + slack)[rows]
+        pins = (forcing & ~idle)[rows] & (spare <= PLAY * np.abs(values))
+        loose = X.A.row_sums(len(X.b), np.abs(values) * ~pins)
+        # Once its pinned factors are gone, a row is spent unless it still has terms that count.
+        spent = idle | (forcing & (loose <= slack))
+        if not spent.any() and not pins.any():
+            break
+        signs, play = np.zeros((2, len(X.binary)))
+        signs[columns[pins]] = np.sign(values[pins]) * np.sign(X.b[rows[pins]])
+        play[columns[pins]] = spare[pins] / np.abs(values[pins])
+        pinned = signs != 0
+        X = formulas.substitute(formulas.keep_rows(X, ~spent), pinned, signs[pinned], play[pinned])
     return without_idle_factors(X)

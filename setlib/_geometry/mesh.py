@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from setlib._arrays import Array, Indices
+from setlib._tolerances import PARALLEL
 
 
 class Polygons(NamedTuple):
@@ -23,7 +24,7 @@ class Polygons(NamedTuple):
     def split(self, column: int) -> "Polygons":
         """Cut every polygon in which a column changes sign, along the line where it is zero."""
         height = self.values[:, column]
-        side = np.sign(height) * (np.abs(height) > 1e-14 * np.abs(height).max())
+        side = np.sign(height) * (np.abs(height) > PARALLEL * np.abs(height).max())
         starts = self.starts()
         crossed = np.maximum.reduceat(side, starts) - np.minimum.reduceat(side, starts) == 2
         if not crossed.any():

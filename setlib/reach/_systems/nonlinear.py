@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from setlib._arrays import EPS, Array, MatrixLike, numbers, vector
-from setlib._forms import formulas, piecewise
-from setlib._forms.pieces import Piece, as_matrices, is_convex, zonotope
-from setlib._forms.support import support
-from setlib._limits import check_count
-from setlib._sets.classes import narrowest
-from setlib.reach._system import STATE, Set, System, affine_part, mapped, square
+from setlib._arrays import Array, MatrixLike, numbers, vector
+from setlib._forms import formulas, operations
+from setlib._forms.drift import Drift
+from setlib._forms.pieces import Bounds, Matrices, Piece, as_matrices, is_convex, rounding, zonotope
+from setlib._limits import check_count, checked
+from setlib._queries.support import support
+from setlib._sets import storage
+from setlib._tolerances import ROUNDING
+from setlib.reach._systems.base import STATE, Affine, Dynamics, Set, System, affine_part, square
 
 # The name of a known function, or a function with a bound on the size of its second derivative.
 Function: TypeAlias = str | tuple[Callable[[float], float], float]
@@ -72,10 +75,12 @@ def _chords(f: _Smooth, lower: float, upper: float, tolerance: float) -> tuple[A
     count = (upper - lower) * math.sqrt(steepest / (8 * tolerance))
     check_count("function enclosure", "pieces", count)
     knots = np.linspace(lower, upper, max(math.ceil(count), 1) + 1)
-    values = numbers([f.value(x) for x in knots.tolist()], "function enclosure", "the function")
+    values = numbers(
+        [f.value(x) for x in checked(knots.tolist())], "function enclosure", "the function"
+    )
     least, most = np.array(list(map(f.curvature, knots[:-1], knots[1:]))).T
     errors = np.array([-np.maximum(most, 0), -np.minimum(least, 0)]) * np.diff(knots) ** 2 / 8
-    return knots, values, errors + 4 * EPS * np.abs(values).max() * np.array([[-1], [1]])
+    return knots, values, errors + ROUNDING * np.abs(values).max() * np.array([[-1], [1]])
 
 
 def enclose_graph(function: Function, lower: float, upper: float, tolerance: float = 1e-3) -> Set:
@@ -100,11 +105,67 @@ def enclose_graph(function: Function, lower: float, upper: float, tolerance: flo
         raise ValueError(f"function enclosure: lower = {lower} exceeds upper = {upper}")
     knots, values, errors = _chords(f, lower, upper, tolerance)
     pieces = []
-    for i, (low, high) in enumerate(errors.T):
+    for i, (low, high) in enumerate(checked(errors.T)):
         G = np.array([[knots[i + 1] - knots[i], 0], [values[i + 1] - values[i], high - low]]) / 2
         c = np.array([knots[i + 1] + knots[i], values[i + 1] + values[i] + high + low]) / 2
         pieces.append(zonotope(G, c))
-    return narrowest(pieces, 2)
+    return storage.narrowest(pieces, 2)
+
+
+def _widened(piece: Piece, low: float, high: float, doubt: float) -> Piece:
+    """Add [low, high] to the last coordinate."""
+    last = np.eye(len(as_matrices(piece).c))[-1]
+    error = zonotope(last[:, None] * (high - low) / 2, last * (high + low) / 2, Drift(last * doubt))
+    return operations.add(piece, error)
+
+
+def _extended(X: Matrices, f: _Smooth, row: Array, tolerance: float, compact: bool) -> list[Piece]:
+    """Append f(row . z) to the piece as one more coordinate."""
+    upper, lower = support([formulas.relaxed(X)], np.concatenate((row, -row))) * [1, -1]
+    if upper == -math.inf:
+        return []
+    # The chords cover whatever rounding may have moved the argument to.
+    blur = float(np.abs(row[0]) @ rounding(X))
+    knots, values, errors = _chords(
+        f, min(lower, upper) - blur, max(lower, upper) + blur, tolerance
+    )
+    if len(knots) > 2 and (compact or not is_convex(X)):
+        chain = formulas.through(X, formulas.polyline(knots, values), row)
+        return [_widened(chain, errors.min(), errors.max(), 0.0)]
+    edges, parts = np.r_[-math.inf, knots[1:-1], math.inf][:, None], []
+    for i, error in enumerate(checked(errors.T)):
+        part = operations.cut(X, row, Bounds(edges[i], edges[i + 1]))
+        if part is not None:
+            length = knots[i + 1] - knots[i]
+            slope = (values[i + 1] - values[i]) / length if length else 0.0
+            chord = operations.linear(part, np.concatenate((np.eye(len(X.c)), slope * row)))
+            low, high = error + values[i] - slope * knots[i]
+            parts.append(_widened(chord, low, high, ROUNDING * abs(slope * knots[i])))
+    return parts
+
+
+@dataclass(frozen=True, eq=False)
+class _WithTerms(Dynamics):
+    """(x, u) -> the map of (x, u, the value of each term)."""
+
+    map: Affine
+    terms: list[tuple[_Smooth, Array]]
+    tolerance: float
+
+    def move(self, pair: Array) -> Array:
+        values = [f.value(float(row @ pair[: len(row)])) for f, row in self.terms]
+        return self.map.move(np.append(pair, values))
+
+    def image(self, pairs: Set, keep: bool, compact: bool) -> Set:
+        pieces, kept = storage.pieces(pairs), keep * pairs.dim
+        for dim, (f, weights) in enumerate(self.terms, pairs.dim):
+            row = np.append(weights, np.zeros(dim - len(weights)))[None]
+            pieces = [
+                longer
+                for piece in checked(pieces)
+                for longer in _extended(as_matrices(piece), f, row, self.tolerance, compact)
+            ]
+        return storage.narrowest(self.map.mapped(pieces, kept), kept + len(self.map.c))
 
 
 class NonlinearSystem(System):
@@ -139,52 +200,12 @@ class NonlinearSystem(System):
         tolerance: float = 1e-3,
     ) -> None:
         name = "NonlinearSystem"
-        self._M, self._c = affine_part(name, square(A, name), B, c, inputs)
-        n = len(self._c)
-        super().__init__(n, self._M.shape[1] - n, inputs, noise)
-        self._tolerance = tolerance
-        self._terms = []
+        linear = affine_part(name, square(A, name), B, c, inputs)
+        n, M, read = len(linear.c), linear.M, []
         for index, (gain, function, weights) in enumerate(terms):
             place = f"{name}, term {index}"
-            self._M = np.column_stack((self._M, vector(gain, place, "the gain", n, STATE)))
+            M = np.column_stack((M, vector(gain, place, "the gain", n, STATE)))
             row = vector(weights, place, "the weights", n, STATE)
-            self._terms.append((_smooth(function, tolerance, place), row))
-
-    def _move(self, pair: Array) -> Array:
-        values = [f.value(float(row @ pair[: self.dim])) for f, row in self._terms]
-        return np.asarray(self._M @ np.append(pair, values) + self._c)
-
-    def _image(self, pairs: Set, keep: bool, compact: bool) -> Set:
-        pieces, dim = list(pairs._pieces), pairs.dim
-        for f, weights in self._terms:
-            row = np.append(weights, np.zeros(dim - self.dim))[None]
-            pieces = [new for piece in pieces for new in self._extended(piece, f, row, compact)]
-            dim += 1
-        return mapped(narrowest(pieces, dim), self._M, self._c, keep * pairs.dim)
-
-    def _extended(self, piece: Piece, f: _Smooth, row: Array, compact: bool) -> list[Piece]:
-        """Append f(row . z) to the piece as one more coordinate."""
-        X, n = as_matrices(piece), row.shape[1]
-        upper, lower = support([formulas.relaxed(X)], np.concatenate((row, -row))) * [1, -1]
-        if upper == -math.inf:
-            return []
-        knots, values, errors = _chords(f, min(lower, upper), max(lower, upper), self._tolerance)
-
-        def widened(exact: Piece, low: float, high: float) -> Piece:
-            last = np.eye(n + 1)[-1]
-            return piecewise.add(
-                exact, zonotope(last[:, None] * (high - low) / 2, last * (high + low) / 2)
-            )
-
-        if len(knots) > 2 and (compact or not is_convex(X)):
-            chain = formulas.through(X, formulas.polyline(knots, values), row)
-            return [widened(chain, errors.min(), errors.max())]
-        edges, parts = np.r_[-math.inf, knots[1:-1], math.inf][:, None], []
-        for i, error in enumerate(errors.T):
-            part = piecewise.cut(X, row, edges[i], edges[i + 1])
-            if part is not None:
-                length = knots[i + 1] - knots[i]
-                slope = (values[i + 1] - values[i]) / length if length else 0.0
-                chord = piecewise.linear(part, np.concatenate((np.eye(n), slope * row)))
-                parts.append(widened(chord, *(error + values[i] - slope * knots[i])))
-        return parts
+            read.append((_smooth(function, tolerance, place), row))
+        dynamics = _WithTerms(Affine(M, linear.c), read, tolerance)
+        super().__init__(dynamics, n, linear.M.shape[1] - n, inputs, noise)

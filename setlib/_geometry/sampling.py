@@ -1,4 +1,4 @@
-"""Volume and uniform samples, with overlaps counted once."""
+"""Random members of a set, with overlaps counted once."""
 
 import math
 from collections.abc import Callable
@@ -8,8 +8,7 @@ import numpy as np
 
 from setlib._arrays import Array, Mask
 from setlib._errors import EmptySetError, LimitError
-from setlib._forms import faces, membership, piecewise, polytopes, zonotopes
-from setlib._forms.leaves import leaves, leaves_up_to
+from setlib._forms import zonotopes
 from setlib._forms.pieces import (
     Hull,
     Interval,
@@ -18,47 +17,19 @@ from setlib._forms.pieces import (
     Pieces,
     along_axes,
     is_zonotope,
-    outer_boxes,
-    outer_hull,
+    outer_box,
 )
-from setlib._forms.subtraction import VERTEX_DIMENSION, Cutter, as_cell, remainders, thinness
-from setlib._forms.support import Oracle, bounding_box, support
-from setlib._limits import check_time, current
+from setlib._geometry import faces, point_hulls
+from setlib._geometry.subtraction import VERTEX_DIMENSION
+from setlib._limits import batches, check_time, checked, current
+from setlib._queries import membership
+from setlib._queries.leaves import leaves, leaves_up_to
+from setlib._queries.support import Oracle, bounding_box, support
+from setlib._tolerances import nonzero
 
-
-def _convex_volume(piece: Piece) -> float:
-    if isinstance(piece, Interval):
-        return math.prod((piece.upper - piece.lower).tolist())
-    if isinstance(piece, Matrices) and is_zonotope(piece):
-        return zonotopes.volume(piece.G)
-    if isinstance(piece, Hull):
-        return polytopes.volume(piece.points)
-    if len(piece.c) > VERTEX_DIMENSION and len(faces.spanning_points(Oracle(piece))[1].normals):
-        return 0.0
-    return polytopes.volume(faces.vertices(piecewise.translate(piece, -piece.c), "volume"))
-
-
-def volume(pieces: Pieces) -> float:
-    """Add up, from the largest leaf down, the part of each that no earlier one covers."""
-    found = leaves(pieces, "volume")
-    if len(found) <= 1:
-        return float(sum(map(_convex_volume, found)))
-    lower, upper = outer_hull(found)
-    cells = [as_cell(piecewise.translate(leaf, -(lower + upper) / 2), "volume") for leaf in found]
-    sizes = [_convex_volume(cell) for cell in cells]
-    order = [i for i in np.argsort(sizes)[::-1] if sizes[i] > 0]
-    if not order:
-        return 0.0
-    cutters = [Cutter(cells[i], "volume") for i in order]
-    lower, upper = outer_boxes([cutter.piece for cutter in cutters])
-    total = 0.0
-    for rank, index in enumerate(order):
-        cell, earlier = cells[index], Interval(lower[:rank], upper[:rank])
-        # A leaf may be thinner than rounding is along its length, and still have a volume.
-        thin = min(thinness([cell]), 1e-6 * float((upper[rank] - lower[rank]).min()))
-        for part in remainders(cell, cutters, earlier, thin):
-            total += sizes[index] if part is cell else _convex_volume(part)
-    return total
+_MOST_DRAWS_AT_ONCE = 20_000
+# A hull of no more points than this is tiled in any dimension.
+_FEW_POINTS = 24
 
 
 class _Proposal(NamedTuple):
@@ -75,11 +46,11 @@ def _parallelotope(piece: Piece, centre: Array, sides: Array, exact: bool) -> _P
     def draw(count: int, rng: np.random.Generator) -> Array:
         return centre + rng.uniform(-1, 1, (count, len(sides))) @ sides
 
-    return _Proposal(piece, len(sides), polytopes.spanned_measure(2 * sides), draw, exact)
+    return _Proposal(piece, len(sides), point_hulls.spanned_measure(2 * sides), draw, exact)
 
 
 def _tiled(piece: Piece) -> _Proposal:
-    corners, measures = polytopes.simplices(faces.vertices(piece, "sample"))
+    corners, measures = point_hulls.simplices(faces.vertices(piece, "sample"), "sample")
 
     def draw(count: int, rng: np.random.Generator) -> Array:
         chosen = corners[rng.choice(len(corners), count, p=measures / measures.sum())]
@@ -90,6 +61,7 @@ def _tiled(piece: Piece) -> _Proposal:
 
 
 def _proposal(piece: Piece) -> _Proposal:
+    piece = faces.flattened(piece)
     if isinstance(piece, Interval):
         half = (piece.upper - piece.lower) / 2
         return _parallelotope(piece, piece.lower + half, along_axes(half).T, True)
@@ -98,12 +70,16 @@ def _proposal(piece: Piece) -> _Proposal:
         if zonotopes.rank(G) == G.shape[1]:
             return _parallelotope(piece, piece.c, G.T, True)
     oracle = Oracle(piece)
-    points, within = faces.spanning_points(oracle)
-    if len(within.axes) <= VERTEX_DIMENSION or (isinstance(piece, Hull) and len(points) <= 24):
+    tips, within = faces.spanning_points(oracle)
+    if len(within.axes) <= VERTEX_DIMENSION or (
+        isinstance(piece, Hull) and len(piece.points) <= _FEW_POINTS
+    ):
         return _tiled(piece)
     # Boxing the piece in a frame fitted to many of its extreme points wastes the fewest draws.
     spread = np.random.default_rng(0).normal(size=(8 * len(within.axes), len(within.axes)))
-    refitted = polytopes.frame(faces.farthest(oracle, spread @ within.projection.T))
+    refitted = point_hulls.frame(
+        tips._replace(points=faces.farthest(oracle, spread @ within.projection.T))
+    )
     within = refitted if len(refitted.axes) == len(within.axes) else within
     shift = within.origin @ within.projection
     high = support([piece], within.projection.T) - shift
@@ -119,7 +95,7 @@ class Sampler:
         self._dim = dim
         found = leaves_up_to(pieces, current().pieces)
         if found is not None:
-            proposals = [_proposal(leaf) for leaf in found]
+            proposals = [_proposal(leaf) for leaf in checked(found)]
         else:
             boxes = [(piece, bounding_box([piece], dim)) for piece in pieces]
             proposals = [_proposal(b)._replace(piece=p, exact=False) for p, b in boxes if b]
@@ -145,18 +121,20 @@ class Sampler:
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         if self.dimension < 0:
             raise EmptySetError("sample: the set is empty")
-        batches, found, drawn = [np.zeros((0, self._dim))], 0, 0
+        kept, found, drawn = [np.zeros((0, self._dim))], 0, 0
         while found < count:
             if drawn > current().faces * (found + 1) // 4:
                 raise LimitError(
                     f"sample: only {found} of {drawn:,} draws fell in the set; pass uniform=False, "
                     "or raise the limit with setlib.limits(faces=...)"
                 )
-            size = min(math.ceil(1.1 * (count - found) * (drawn + 1) / (found + 1)), 20_000)
+            size = min(
+                math.ceil(1.1 * (count - found) * (drawn + 1) / (found + 1)), _MOST_DRAWS_AT_ONCE
+            )
             points, accepted = self.trial(size, rng)
-            batches.append(points[accepted])
-            found, drawn = found + len(batches[-1]), drawn + size
-        return np.concatenate(batches)[:count]
+            kept.append(points[accepted])
+            found, drawn = found + len(kept[-1]), drawn + size
+        return np.concatenate(kept)[:count]
 
 
 def scatter(pieces: Pieces, count: int, dim: int, rng: np.random.Generator) -> Array:
@@ -165,8 +143,11 @@ def scatter(pieces: Pieces, count: int, dim: int, rng: np.random.Generator) -> A
     if not found:
         raise EmptySetError("sample: the set is empty")
     owners, points = rng.integers(len(found), size=count), np.zeros((count, dim))
-    for index in np.unique(owners):
-        tips = faces.farthest(Oracle(found[index]), rng.normal(size=(4 * dim, dim)))
-        weights = rng.dirichlet(np.full(len(tips), 0.25 / dim), int((owners == index).sum()))
-        points[owners == index] = tips[0] + weights @ (tips - tips[0])
+    for index in checked(np.unique(owners)):
+        scale = nonzero(outer_box(found[index]).width)
+        tips = faces.farthest(Oracle(found[index]), rng.normal(size=(4 * dim, dim)) / scale)
+        own = np.flatnonzero(owners == index)
+        for rows in batches(len(own), len(tips)):
+            weights = rng.dirichlet(np.full(len(tips), 0.25 / dim), len(own[rows]))
+            points[own[rows]] = tips[0] + weights @ (tips - tips[0])
     return points

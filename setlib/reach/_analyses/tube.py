@@ -4,9 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from setlib._arrays import Array, MatrixLike, numbers
-from setlib._sets.base import box_of
+from setlib._limits import batches
 from setlib._sets.classes import Box
-from setlib.reach._system import square
+from setlib._sets.storage import box_of
+from setlib._tolerances import ROUNDING
+from setlib.reach._systems.base import square
 
 
 def outer_tube(
@@ -66,19 +68,27 @@ def outer_tube(
     pushes = paired(drive - spread, drive + spread)
     known = None if within is None else paired(*(read(side, "within", 2) for side in within))
     if clip is not None:
-        floor, ceiling = box_of(clip, name, "clip", n)
+        floor, ceiling, _ = box_of(clip, name, "clip", n)
         least, most = np.r_[-ceiling, floor], np.r_[-floor, ceiling]
 
     up, down = np.maximum(A.T, 0.0), np.maximum(-A.T, 0.0)
     both = np.block([[up, down], [down, up]])
     shapes = (part.shape for part in (ends[..., None, :], pushes, known) if part is not None)
     tube: Array = np.empty(np.broadcast_shapes(*shapes))
-    for k in range(tube.shape[-2]):
-        ends = ends @ both + pushes[..., k, :]
-        if clip is not None:
-            ends = np.minimum(np.maximum(ends, least), most)
-        if known is not None:
-            cut = np.minimum(ends, known[..., k, :])
-            ends = np.where((cut[..., :n] + cut[..., n:] >= 0).all(axis=-1)[..., None], cut, ends)
-        tube[..., k, :] = ends
-    return 0.0 - tube[..., :n], tube[..., n:]
+    steps = tube.shape[-2]
+    if known is not None:
+        # Bounds that a box misses only by the rounding of the steps so far do touch it.
+        terms = np.minimum(np.abs(known[..., :n]), np.abs(known[..., n:])) + np.abs(drive)
+        touch = -ROUNDING * np.arange(2, steps + 2)[:, None] * terms
+    for batch in batches(steps, tube.size // max(steps, 1)):
+        for k in range(steps)[batch]:
+            ends = ends @ both + pushes[..., k, :]
+            if clip is not None:
+                ends = np.minimum(np.maximum(ends, least), most)
+            if known is not None:
+                cut = np.minimum(ends, known[..., k, :])
+                left = (cut[..., :n] + cut[..., n:] >= touch[..., k, :]).all(axis=-1)
+                ends = np.where(left[..., None], cut, ends)
+            tube[..., k, :] = ends
+    low, high = 0.0 - tube[..., :n], tube[..., n:]
+    return (low, high) if known is None else (np.minimum(low, high), np.maximum(low, high))

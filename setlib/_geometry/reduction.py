@@ -7,23 +7,31 @@ import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 
 from setlib._arrays import Array
-from setlib._forms import piecewise, polytopes, zonotopes
-from setlib._forms.leaves import leaves_up_to
+from setlib._forms import operations, zonotopes
 from setlib._forms.pieces import (
+    Bounds,
+    Hull,
     Interval,
     Matrices,
     Piece,
     Pieces,
     as_matrices,
+    charge,
     is_convex,
     is_zonotope,
+    outer_box,
     outer_boxes,
     zonotope,
 )
-from setlib._forms.subtraction import VERTEX_DIMENSION
-from setlib._forms.support import Oracle, axes, bounding_box, support
 from setlib._forms.unions import present
-from setlib._limits import current
+from setlib._geometry import faces, point_hulls
+from setlib._geometry.subtraction import VERTEX_DIMENSION
+from setlib._limits import checked, current
+from setlib._queries.leaves import leaves_up_to
+from setlib._queries.support import Oracle, axes, bounding_box, safe_support
+from setlib._tolerances import PLAY
+
+_MOST_FACETS_TRIED = 64
 
 
 def _width(piece: Piece) -> int:
@@ -44,9 +52,9 @@ def reduce_outer(pieces: Pieces, dim: int, most: int | None, factors: int | None
     count = min(most or current().pieces, max(factors // (2 * dim + 3), 1) if factors else np.inf)
     groups = _groups(pieces, dim, int(count))
     if factors is None:
-        return present(g[0] if _is_leaf(g) else _enclose(g, dim, 3 * dim) for g in groups)
+        return present(g[0] if _is_leaf(g) else _enclose(g, dim, 3 * dim) for g in checked(groups))
     each = factors if len(groups) <= 1 else (factors // len(groups) - 1) // 2
-    return present(_enclose(group, dim, each) for group in groups)
+    return present(_enclose(group, dim, each) for group in checked(groups))
 
 
 def _is_leaf(group: Pieces) -> bool:
@@ -62,10 +70,10 @@ def _groups(pieces: Pieces, dim: int, count: int) -> list[Pieces]:
         return [pieces]  # Too many leaves to list: their hull is enclosed.
     if len(found) <= count:
         return [[leaf] for leaf in found]
-    boxes = [bounding_box([leaf], dim) or leaf for leaf in found]
+    boxes = [bounding_box([leaf], dim) or leaf for leaf in checked(found)]
     lower, upper = outer_boxes(boxes)
-    extent = upper.max(axis=0) - lower.min(axis=0)
-    features = np.concatenate((lower, upper), axis=1) / np.tile(np.where(extent, extent, 1.0), 2)
+    least, sides = lower.min(axis=0), _sides(bounding_box(boxes, dim) or boxes[0])
+    features = np.concatenate(((lower - least) / sides, (upper - least) / sides), axis=1)
     labels = fcluster(linkage(features, "ward"), count, "maxclust")
     return [[found[i] for i in np.flatnonzero(labels == label)] for label in np.unique(labels)]
 
@@ -77,12 +85,13 @@ def _enclose(group: Pieces, dim: int, factors: int) -> Piece | None:
         if _width(only) <= factors:
             return only
         if isinstance(only, Matrices) and is_zonotope(only):
-            return zonotope(zonotopes.reduce_outer(only.G, factors), only.c)
+            G = zonotopes.reduce_outer(only.G, factors)
+            return zonotope(G, only.c, only.drift.plus(charge(only)))
     box = bounding_box(group, dim)
-    if box is None or factors == dim or np.count_nonzero(box.upper > box.lower) <= 1:
+    if box is None or factors == dim or np.isfinite(_sides(box)).sum() <= 1:
         return box
     D = _directions(group, box)
-    ends = support(group, np.concatenate((D, -D))).reshape(2, -1)
+    ends = safe_support(group, np.concatenate((D, -D))).reshape(2, -1)
     # Cuts only shrink the enclosure, so an old gain bounds the new one and few need redoing.
     queue = [(-np.inf, index) for index in range(len(D))]
     result: Piece = box
@@ -90,26 +99,35 @@ def _enclose(group: Pieces, dim: int, factors: int) -> Piece | None:
     while queue and cuts < factors - dim:
         index = heapq.heappop(queue)[1]
         gain = float((oracle.extremes(np.array([D[index], -D[index]]))[0] - ends[:, index]).sum())
-        if gain <= 1e-9:
+        if gain <= PLAY:
             continue
         if queue and gain < -queue[0][0]:
             heapq.heappush(queue, (-gain, index))
             continue
-        result = piecewise.cut(result, D[[index]], -ends[1, [index]], ends[0, [index]]) or result
+        slab = Bounds(-ends[1, [index]], ends[0, [index]])
+        result = operations.cut(result, D[[index]], slab) or result
         oracle, cuts = Oracle(result), cuts + 1
     return result
+
+
+def _sides(piece: Piece) -> Array:
+    """Return the width on each axis, to divide by: infinite where the piece is flat."""
+    widths = outer_box(faces.flattened(piece)).width
+    return np.where(widths > 0, widths, np.inf)
 
 
 def _directions(group: Pieces, box: Interval) -> Array:
     """Propose normals of slabs, each of unit length when the box is scaled to a cube."""
     dim = len(box.lower)
-    sides = np.where(box.upper > box.lower, box.upper - box.lower, np.inf)
+    sides = _sides(box)
     probes = np.concatenate((axes(dim), np.random.default_rng(0).normal(size=(6 * dim, dim))))
-    tips = np.concatenate([Oracle(piece).extremes(probes / sides)[1] for piece in group])
+    tips = np.concatenate([Oracle(piece).extremes(probes / sides)[1] for piece in checked(group)])
     tips = (tips[~np.isnan(tips[:, 0])] - box.lower) / sides
     D = np.linalg.svd(tips - tips.mean(axis=0), full_matrices=False)[2]
     if dim <= VERTEX_DIMENSION:
-        D = np.concatenate((D, polytopes.halfspaces(tips)[0][:64]))
+        D = np.concatenate(
+            (D, point_hulls.facets(Hull(tips), "outer reduction").H[:_MOST_FACETS_TRIED])
+        )
     else:
         pairs = np.array(list(itertools.combinations(np.eye(dim), 2))[: 4 * dim])
         D = np.concatenate((D, pairs.sum(axis=1) / 2**0.5, np.diff(pairs, axis=1)[:, 0] / 2**0.5))

@@ -1,0 +1,242 @@
+"""Operations on single pieces: a closed form where one exists, else the general formula."""
+
+import numpy as np
+
+from setlib._arrays import Array
+from setlib._forms import formulas
+from setlib._forms.drift import EXACT, Drift, largest
+from setlib._forms.pieces import (
+    Bounds,
+    Hull,
+    Interval,
+    Matrices,
+    Piece,
+    along_axes,
+    as_matrices,
+    blurred,
+    charge,
+    magnitude,
+    outer_box,
+    rounding,
+    zonotope,
+)
+from setlib._tolerances import CHARGE, PARALLEL, ROUNDING, contact
+
+
+def translate(piece: Piece, v: Array, drift: Drift = EXACT) -> Piece:
+    """Move the piece by v, which has a drift of its own if it was computed."""
+    size = np.abs(piece.c) if isinstance(piece, Matrices) else magnitude(piece)
+    drift = piece.drift.joined(drift, CHARGE * (size + np.abs(v)))
+    if isinstance(piece, Interval):
+        return Interval(piece.lower + v, piece.upper + v, drift)
+    if isinstance(piece, Hull):
+        return Hull(piece.points + v, drift)
+    return piece.moved_to(piece.G, piece.c + v, drift)
+
+
+def linear(piece: Piece, M: Array) -> Piece:
+    image: Piece
+    if isinstance(piece, Hull):
+        image = Hull(piece.points @ M.T, piece.drift.mapped(M, charge(piece)))
+    elif isinstance(piece, Interval) and (box := _box_image(piece, M)):
+        image = box
+    else:
+        image = formulas.linear(as_matrices(piece), M)
+    sizes = np.abs(M)
+    if np.count_nonzero(sizes > PARALLEL) == np.count_nonzero(M):
+        return image
+    return blurred(image, _stray(piece, sizes))
+
+
+def _box_image(box: Interval, M: Array) -> Interval | None:
+    """Return the image if it is a box, as it is when each side moves at most one coordinate."""
+    mixing = (M != 0).sum(axis=0) > 1
+    mixes = np.count_nonzero(mixing)
+    if mixes and np.count_nonzero(mixing & (box.upper > box.lower)):
+        return None
+    up, down = np.maximum(M, 0.0), np.minimum(M, 0.0)
+    if mixes or box.drift.mixed:
+        drift = box.drift.mapped(M, charge(box))
+    else:
+        drift = Drift((up - down).dot(box.drift.size + charge(box)))
+    lower, upper = box.lower, box.upper
+    return Interval(up.dot(lower) + down.dot(upper), up.dot(upper) + down.dot(lower), drift)
+
+
+def _stray(piece: Piece, sizes: Array) -> Array:
+    """Return the coordinates of an image that only the rounded zeros of a rotation fill.
+
+    cos(pi / 2) is 6e-17, which a quarter turn has twice, across from its two ones. A set in the
+    plane x = 0 must then land in the plane y = 0, although no rounding of ours is at fault.
+    """
+    small = (sizes > 0) & (sizes <= PARALLEL)
+    rows, columns = small.nonzero()
+    across = sizes[sizes.argmax(axis=0)[columns], sizes.argmax(axis=1)[rows]]
+    small[rows, columns] = np.abs(across - sizes[rows, columns]) <= across / 2
+    values = magnitude(piece)
+    proper, stray = np.where(small, 0.0, sizes), np.where(small, sizes, 0.0)
+    return np.where(proper @ np.maximum(values - piece.drift.size, 0.0) == 0, stray @ values, 0.0)
+
+
+def affine(piece: Piece, M: Array, v: Array) -> Piece:
+    image = linear(piece, M)
+    return translate(image, v) if np.count_nonzero(v) else image
+
+
+def add(first: Piece, second: Piece) -> Piece:
+    if isinstance(first, Interval) and isinstance(second, Interval):
+        drift = first.drift.joined(second.drift, CHARGE * (magnitude(first) + magnitude(second)))
+        return Interval(first.lower + second.lower, first.upper + second.upper, drift)
+    for one, other in ((first, second), (second, first)):
+        if isinstance(one, Interval) and not np.count_nonzero(one.upper > one.lower):
+            return translate(other, one.lower, one.drift)
+    return formulas.add(as_matrices(first), as_matrices(second))
+
+
+def product(first: Piece, second: Piece) -> Piece:
+    if isinstance(first, Interval) and isinstance(second, Interval):
+        lower = np.concatenate((first.lower, second.lower))
+        upper = np.concatenate((first.upper, second.upper))
+        drift = first.drift.stacked(second.drift, len(first.lower), len(second.lower))
+        return Interval(lower, upper, drift)
+    return formulas.product(as_matrices(first), as_matrices(second))
+
+
+def _drift_at(box: Interval, lower: Array, upper: Array) -> Drift:
+    """Return what a box's drift can cost a smaller box: nothing where its sides lie far out."""
+    if box.drift is EXACT:
+        return EXACT
+    clearance = np.minimum(lower - box.lower, box.upper - upper)
+    if box.drift.mixed and np.count_nonzero(clearance <= 0) == len(clearance):
+        return box.drift
+    return Drift(np.where(clearance < box.drift.size, box.drift.size, 0.0))
+
+
+def _meet(first: Interval, second: Interval) -> Interval | None:
+    """Intersect two boxes; the second may have infinite or crossed sides."""
+    lower, upper = np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper)
+    if not np.count_nonzero(lower > upper):
+        drifts = _drift_at(first, lower, upper), _drift_at(second, lower, upper)
+        return Interval(lower, upper, largest(*drifts))
+    gap, room = np.maximum(lower - upper, 0.0), np.abs(second.upper - second.lower)
+    allowed = contact(first.upper - first.lower, np.where(np.isfinite(room), room, 0.0))
+    allowed += 2 * ROUNDING * np.abs(upper) + first.drift.size + second.drift.size
+    if np.count_nonzero(gap > allowed):
+        return None
+    lower, upper = np.minimum(lower, upper), np.maximum(lower, upper)
+    drifts = _drift_at(first, lower, upper), _drift_at(second, lower, upper)
+    return Interval(lower, upper, largest(*drifts, Drift(gap)))
+
+
+def _slab(dim: int, H: Array, sides: Bounds, doubt: Array) -> Interval:
+    """Return what rows that each lie along an axis leave of the whole space."""
+    rows, axes = H.nonzero()
+    ends = np.array([sides.lower[rows], sides.upper[rows]]) / H[rows, axes]
+    slab = Interval(np.full(dim, -np.inf), np.full(dim, np.inf), Drift(np.zeros(dim)))
+    np.maximum.at(slab.lower, axes, ends.min(axis=0))
+    np.minimum.at(slab.upper, axes, ends.max(axis=0))
+    np.maximum.at(slab.drift.size, axes, doubt[rows] / np.abs(H[rows, axes]))
+    return slab if np.count_nonzero(doubt) else slab._replace(drift=EXACT)
+
+
+def cut(piece: Piece, H: Array | None, sides: Bounds, doubt: Array | float = 0.0) -> Piece | None:
+    """Return {x in piece : lower <= H x <= upper}, or None if that is plainly empty.
+
+    H is the identity if there is none. Bounds may be infinite, and may be off by `doubt`.
+    """
+    if isinstance(piece, Interval):
+        H = np.eye(len(piece.lower)) if H is None else H
+        along_axis, doubts = (H != 0).sum(axis=1) == 1, np.zeros(len(H)) + doubt
+        if np.count_nonzero(along_axis):
+            narrowed = _meet(piece, _slab(len(piece.lower), H * along_axis[:, None], sides, doubts))
+            if narrowed is None or along_axis.all():
+                return narrowed
+            piece, H, doubt = narrowed, H[~along_axis], doubts[~along_axis]
+            sides = Bounds(sides.lower[~along_axis], sides.upper[~along_axis])
+    elif isinstance(piece, Hull):
+        heights = piece.points if H is None else piece.points @ H.T
+        if ((heights >= sides.lower) & (heights <= sides.upper)).all():
+            return piece
+    general = as_matrices(piece)
+    result = formulas.cut(general, H, sides, doubt)
+    return piece if result is general else result
+
+
+def below(piece: Piece, H: Array, h: Array, doubt: Array | float = 0.0) -> Piece | None:
+    """Return {x in piece : H x <= h}, or None if that is plainly empty."""
+    return cut(piece, H, Bounds(np.full(len(h), -np.inf), h), doubt)
+
+
+def intersect(first: Piece, second: Piece, R: Array | None) -> Piece | None:
+    """Return {x in first : R x in second}, or None if that is plainly empty."""
+    if R is None and isinstance(first, Interval):
+        if isinstance(second, Interval):
+            return _meet(first, second)
+        first, second = second, first
+    if isinstance(second, Interval):
+        return cut(first, R, Bounds(second.lower, second.upper), second.drift.size)
+    return formulas.intersect(as_matrices(first), as_matrices(second), R)
+
+
+def clamp(piece: Piece, box: Interval) -> Piece:
+    """Return the image under clamping as one piece, with binaries where it folds."""
+    reach = outer_box(piece)
+    if not np.count_nonzero((reach.lower < box.lower) | (reach.upper > box.upper)):
+        return piece
+    image: Piece
+    if isinstance(piece, Interval):
+        lower, upper = (np.minimum(np.maximum(end, box.lower), box.upper) for end in reach)
+        left = formulas.clamped_drift(piece.drift.size, reach, outer_box(box))
+        image = Interval(lower, upper, Drift(left))
+    else:
+        image = formulas.clamp(as_matrices(piece), outer_box(box), reach)
+    return image if box.drift is EXACT else blurred(image, box.drift.size)
+
+
+def _folded(part: Piece, axis: int, box: Bounds) -> list[Piece]:
+    """Clamp one coordinate of a convex piece: below the box, above it, and within it."""
+    reach, low, high = outer_box(part), box.lower[axis], box.upper[axis]
+    bottom, top = reach.lower[axis], reach.upper[axis]
+    doubt = formulas.clamped_drift(rounding(part), reach, box)[axis]
+    zones: list[tuple[float, float, float | None]] = []
+    if bottom < low:
+        zones.append((-np.inf, low, low))
+    if top > high:
+        zones.append((high, np.inf, high))
+    if not zones or (top > low and bottom < high):
+        zones.append((low, high, None))
+    this_axis = np.arange(len(box.lower)) == axis
+    parts: list[Piece] = []
+    for start, end, value in zones:
+        zone = Bounds(np.where(this_axis, start, -np.inf), np.where(this_axis, end, np.inf))
+        kept = cut(part, None, zone)
+        if kept is not None and value is not None:
+            kept = formulas.pinned(as_matrices(kept), axis, value, doubt)
+        parts.extend(() if kept is None else (kept,))
+    return parts
+
+
+def clamp_apart(piece: Piece, box: Interval, most: int) -> list[Piece] | None:
+    """Return the image under clamping as convex pieces, or None if it takes more than `most`."""
+    parts = [piece]
+    for axis in range(len(box.lower)):
+        parts = [folded for part in parts for folded in _folded(part, axis, outer_box(box))]
+        if len(parts) > most:
+            return None
+    return parts if box.drift is EXACT else [blurred(part, box.drift.size) for part in parts]
+
+
+def clamp_outer(piece: Piece, box: Interval) -> Piece:
+    """Enclose the image under clamping, each coordinate between two lines along its chord."""
+    if isinstance(piece, Interval):
+        return clamp(piece, box)
+    least, most = reach = outer_box(piece)
+    knots = np.clip([least, box.lower, box.upper, most], least, most)
+    values = np.clip(knots, box.lower, box.upper)
+    slope = np.divide(values[3] - values[0], most - least, np.zeros(len(most)), where=most > least)
+    errors = values - slope * knots
+    low, high = errors.min(axis=0), errors.max(axis=0)
+    left = formulas.clamped_drift(rounding(piece), reach, outer_box(box))
+    drift = box.drift.plus((1 - slope) * left + CHARGE * np.abs(values).max(axis=0))
+    error = zonotope(along_axes((high - low) / 2), (high + low) / 2, drift)
+    return formulas.add(formulas.linear(as_matrices(piece), np.diag(slope)), error)

@@ -1,0 +1,1 @@
+"""What needs vertices or facets: differences, containment, measure and reduction."""

@@ -1,0 +1,87 @@
+"""A convex piece as half-spaces that can be moved outward without drawing out a sharp edge."""
+
+import itertools
+from functools import cached_property
+
+import numpy as np
+
+from setlib._arrays import Array
+from setlib._forms.pieces import Bounds, Hull, Interval, Piece, dimension, magnitude, safe_box
+from setlib._geometry import faces, point_hulls
+from setlib._geometry.point_hulls import Facets
+from setlib._limits import check_count, checked
+from setlib._tolerances import ROUNDING, SUBSET
+
+
+class Cutter:
+    """A convex piece, widened along each axis by `margin` or narrowed if that is negative.
+
+    Whoever cuts with it may ignore up to `ignored` more. Its facets are found when first needed.
+    """
+
+    def __init__(
+        self,
+        piece: Piece,
+        operation: str,
+        margin: Array | float = 0.0,
+        ignored: Array | float = 0.0,
+    ) -> None:
+        self.piece, self.operation = piece, operation
+        self._margin, self._ignored = np.zeros(dimension(piece)) + margin, ignored
+
+    @cached_property
+    def _found(self) -> tuple[Facets, Array]:
+        return faces.facets(self.piece, self.operation)
+
+    @property
+    def facets(self) -> Facets:
+        """The facets of the piece itself."""
+        return self._found[0]
+
+    @cached_property
+    def depths(self) -> Array:
+        """How far each facet is from a point inside."""
+        return np.asarray(self.facets.h - self.facets.H @ faces.centre(self.piece))
+
+    def box(self) -> Bounds:
+        return safe_box(self.piece).widened(np.maximum(self._margin, 0.0))
+
+    def doubt(self, H: Array, h: Array) -> Array:
+        """Return how far rounding may have moved each of these half-spaces."""
+        size = np.abs(h) if isinstance(self.piece, Interval) else np.abs(H) @ magnitude(self.piece)
+        return np.asarray(np.abs(H) @ self._found[1] + ROUNDING * size)
+
+    @cached_property
+    def halfspaces(self) -> tuple[Array, Array, Array]:
+        """H and h of the widened piece, and the doubt in each row."""
+        H, h, _ = self.facets
+        if self._is_sharp():
+            bevels, heights = self._bevels()
+            H, h = np.concatenate((H, bevels)), np.append(h, heights)
+        return H, h + np.abs(H) @ self._margin, self.doubt(H, h)
+
+    def _is_sharp(self) -> bool:
+        """Say whether moving the facets may take in points that are far from the piece.
+
+        If each moves by under a share of its depth, the result lies in the piece as grown by that
+        share about its centre.
+        """
+        if isinstance(self.piece, Interval) or (self._margin < 0).any():
+            return False
+        H, h, flat = self.facets
+        moves = np.abs(H) @ (self._margin + self._ignored) + self.doubt(H, h)
+        return bool((moves > SUBSET / np.sqrt(H.shape[1]) * self.depths)[~flat].any())
+
+    def _bevels(self) -> tuple[Array, Array]:
+        """Return the other facets of the piece plus a box: those of its shadows along the axes."""
+        dim = dimension(self.piece)
+        check_count(self.operation, "faces", 2**dim)
+        points, drift = faces.vertices(self.piece, self.operation)
+        subsets = (list(s) for k in range(1, dim) for s in itertools.combinations(range(dim), k))
+        normals = [np.zeros((0, dim))]
+        for kept in checked(subsets):
+            shadow = point_hulls.facets(Hull(points[:, kept], drift.selected(kept)), self.operation)
+            normals.append(shadow.H @ np.eye(dim)[kept])
+            check_count(self.operation, "faces", sum(map(len, normals)))
+        H = np.concatenate(normals)
+        return H, point_hulls.heights(points, H)

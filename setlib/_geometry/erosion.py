@@ -1,0 +1,79 @@
+"""The Pontryagin difference."""
+
+import numpy as np
+
+from setlib._errors import EmptySetError
+from setlib._forms import operations
+from setlib._forms.drift import largest
+from setlib._forms.pieces import (
+    Hull,
+    Interval,
+    Piece,
+    Pieces,
+    blurred,
+    charge,
+    dimension,
+    outer_hull,
+    rounding,
+)
+from setlib._geometry import faces
+from setlib._geometry.cutters import Cutter
+from setlib._geometry.subtraction import VERTEX_DIMENSION, listed, thinness, without
+from setlib._limits import check_count, checked
+from setlib._queries.leaves import leaves
+from setlib._queries.support import bounding_box, is_empty, support
+from setlib._tolerances import nonzero
+
+# Holes are taken out too small by this many times what a cut ignores, so that the places where W
+# only just fits are kept. The box around them is larger by many times more.
+_HAIRS = 3
+_PADDING_HAIRS = 1000
+
+
+def _eroded(piece: Piece, W: Pieces, operation: str) -> list[Piece]:
+    """Return {x : x + W in piece} for a convex piece, by moving each facet inward."""
+    cutter = Cutter(piece, operation)
+    H, h, _ = cutter.facets
+    drift = largest(*(part.drift for part in W))
+    moved = operations.translate(piece, -faces.centre(W[0]), drift)
+    # Where W only just fits, opposite facets meet, and rounding must not make them cross.
+    doubt = cutter.doubt(H, h) + np.abs(H) @ np.max([rounding(part) for part in W], axis=0)
+    kept = operations.below(moved, H, h - support(W, H), doubt)
+    return [] if kept is None or is_empty(kept) else [kept]
+
+
+def pontryagin(first: Pieces, second: Pieces, operation: str) -> list[Piece]:
+    """Return {x : x + second in first}."""
+    X, W = leaves(first, operation), leaves(second, operation)
+    if not W:
+        raise EmptySetError(f"{operation}: taking away the empty set leaves the whole space")
+    box = bounding_box(X, dimension(W[0]))
+    if box is None or len(X) == 1:
+        return [] if box is None else _eroded(X[0], W, operation)
+    start = _eroded(box, W, operation)
+    if not start:
+        return []
+    # x fails exactly when x + W meets a hole of X, so take out each hole plus -W.
+    hair = np.max([thinness(piece) for piece in (box, *X, *W, *start)], axis=0)
+    hair = np.where(hair > 0, hair, thinness(Interval(0 * hair, nonzero(hair))))
+    pad = np.maximum(outer_hull([box]).width / 8, _PADDING_HAIRS * hair)
+    around = Interval(box.lower - pad, box.upper + pad)
+    # Along a flat W, holes that merely touch would leave their seam standing. And it can lie in
+    # a flat leaf, which must have some thickness to part the holes on its two sides.
+    flat = any(map(faces.is_flat, W))
+    thickness = _HAIRS * hair if flat and any(map(faces.is_flat, X)) else 0 * hair
+    holes = listed(without([around], X, operation, thickness, overlap=flat), operation)
+    mirrored = [operations.linear(part, -np.eye(len(hair))) for part in W]
+    check_count(operation, "pieces", len(holes) * len(W))
+    failing = [_sum_cell(hole, part, operation) for hole in checked(holes) for part in mirrored]
+    spared = _HAIRS * np.max([hair, *map(rounding, failing)], axis=0)
+    fits = listed(without(start, failing, operation, -spared), operation)
+    return [blurred(part, spared + thickness) for part in fits]
+
+
+def _sum_cell(first: Piece, second: Piece, operation: str) -> Piece:
+    if dimension(first) > VERTEX_DIMENSION or all(isinstance(p, Interval) for p in (first, second)):
+        return operations.add(first, second)
+    one, other = faces.vertices(first, operation), faces.vertices(second, operation)
+    sums = (one.points[:, None] + other.points).reshape(-1, dimension(first))
+    return Hull(sums, one.drift.joined(other.drift, charge(one) + charge(other)))

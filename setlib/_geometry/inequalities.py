@@ -1,0 +1,108 @@
+"""From half-spaces, whose variables have no bounds yet, to a piece."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from setlib._arrays import Array
+from setlib._forms import operations
+from setlib._forms.pieces import Bounds, Interval, Piece, outer_box, rounding, zonotope
+from setlib._queries.support import bounding_box, support
+from setlib._tolerances import ROUNDING, SOLVER, nonzero, units
+
+# A box is grown by this factor until it holds the set, at most so many times, and then shrunk
+# about the set. Each shrinking gains some twelve digits.
+_GROWTH, _GROWINGS, _SHRINKINGS = 1024.0, 6, 5
+
+
+def _inside(box: Bounds, H: Array, h: Array, doubt: Array) -> tuple[Piece, Interval] | None:
+    """Return the part of the set within a box, and its bounding box; None if there is none."""
+    piece = operations.below(Interval(*box), H, h, doubt)
+    tight = None if piece is None else bounding_box([piece], H.shape[1])
+    return None if piece is None or tight is None else (piece, tight)
+
+
+def _axis_scales(H: Array) -> Iterator[Array]:
+    """Yield scales for the axes in which the normals may be well spread."""
+    # The first makes the entries as even as possible in logarithms, whatever their units were.
+    used = H != 0
+    logs, shares = np.log2(np.where(used, np.abs(H), 1.0)), used / used.sum(axis=1, keepdims=True)
+    centred = used * (logs - (shares * logs).sum(axis=1, keepdims=True))
+    coupling = np.diag(used.sum(axis=0)) - used.T @ shares
+    yield np.exp2(
+        np.linalg.lstsq(coupling, -centred.sum(axis=0), rcond=SOLVER)[0].round().astype(float)
+    )
+    # Entries that are only rounding mislead it, and the user's own units may then be better.
+    yield np.ones(H.shape[1])
+
+
+def _escapes(H: Array) -> bool:
+    """Say whether there may be a direction that no half-space stops."""
+    cube, zeros = np.ones(H.shape[1]), np.zeros(len(H))
+    cone = _inside(Bounds(-cube, cube), H, zeros, zeros)
+    return cone is not None and bool(np.abs(outer_box(cone[1])).max() > 0.5)
+
+
+def _place(H: Array, h: Array, scale: Array) -> tuple[Array, Array]:
+    """Return a point among the planes, and for each axis a length that reaches about to them."""
+    lengths = np.abs(H * scale).max(axis=1)
+    even, distances = H * scale / lengths[:, None], h / lengths
+    centre, size = np.zeros(len(scale)), np.ones(len(scale))
+    # Axes that share no row have no scale in common.
+    labels = connected_components((H != 0).T @ (H != 0), directed=False)[1]
+    for axes in (labels == label for label in np.unique(labels)):
+        rows = even[:, axes].any(axis=1)
+        if rows.any():
+            centre[axes] = np.linalg.lstsq(even[rows][:, axes], distances[rows])[0]
+            farthest = np.abs(distances - even @ centre)[rows].max()
+            size[axes] = farthest + _GROWTH * ROUNDING * np.abs(distances[rows]).max()
+    return centre * scale, nonzero(size) * scale
+
+
+def bounded(H: Array, h: Array, operation: str, doubt: Array | float = 0.0) -> Piece | None:
+    """Return {x : H x <= h}, or None if it is empty; raise if it is unbounded.
+
+    Each side may be off by `doubt`.
+    """
+    real = H.any(axis=1)
+    if (h + doubt < 0)[~real].any():
+        return None
+    H, h, doubt = H[real], h[real], (0 * h + doubt)[real]
+    scales = list(_axis_scales(H))
+    closed = next((scale for scale in scales if not _escapes(H * scale)), None)
+    centre, size = _place(H, h, scales[0] if closed is None else closed)
+    if closed is None:
+        noise = ROUNDING * (np.abs(h) + np.abs(H) @ np.abs(centre)) + doubt
+        if len(h) and _contradictory(H * size, h - H @ centre + noise):
+            return None
+        raise ValueError(f"{operation}: the half-spaces leave the set unbounded")
+
+    # The set is convex, so a box whose faces it stays clear of holds all of it.
+    for half in 4 * units(size) * _GROWTH ** np.arange(_GROWINGS)[:, None]:
+        box = Bounds(centre - half, centre + half)
+        found = _inside(box, H, h, doubt)
+        if found and (np.abs(outer_box(found[1]) - centre) < 0.9 * half).all():
+            break
+    # A box of the set's own size keeps the rounding of later steps in proportion to it.
+    for _ in range(_SHRINKINGS):
+        if found is None or isinstance(found[0], Interval):
+            break
+        tight = outer_box(found[1])
+        snug = tight.widened(tight.width / 8 + rounding(found[1]))
+        if (box.width <= 2 * snug.width).all():
+            break
+        box, found = snug, _inside(snug, H, h, doubt)
+    return None if found is None else found[0]
+
+
+def _contradictory(H: Array, h: Array) -> bool:
+    """Look for y in [0, 1]^m with y H = 0 and y . h < 0 (Farkas)."""
+    lengths = np.abs(H).max(axis=1)
+    H, h = H / lengths[:, None], h / lengths
+    weights = zonotope(np.vstack((h, H.T)) / 2, np.append(h.sum(), H.sum(axis=0)) / 2)
+    rows, zeros = np.eye(H.shape[1] + 1), np.zeros(H.shape[1])
+    balanced = operations.cut(weights, rows[1:], Bounds(zeros, zeros))
+    if balanced is None:
+        return False
+    return bool(support([balanced], -rows[:1])[0] > SOLVER * np.abs(h).sum())

@@ -1,0 +1,59 @@
+"""Volume, with overlaps counted once."""
+
+import math
+
+import numpy as np
+
+from setlib._forms import operations, zonotopes
+from setlib._forms.pieces import (
+    Bounds,
+    Hull,
+    Interval,
+    Piece,
+    Pieces,
+    is_zonotope,
+    outer_hull,
+    side_by_side,
+)
+from setlib._geometry import faces, point_hulls
+from setlib._geometry.cutters import Cutter
+from setlib._geometry.subtraction import VERTEX_DIMENSION, as_cell, remainders
+from setlib._limits import checked
+from setlib._queries.leaves import leaves
+
+_OPERATION = "volume"
+
+
+def _convex_volume(piece: Piece) -> float:
+    piece = faces.flattened(piece)
+    if isinstance(piece, Interval):
+        return math.prod((piece.upper - piece.lower).tolist())
+    if isinstance(piece, Hull):
+        return point_hulls.volume(piece, _OPERATION)
+    if is_zonotope(piece):
+        return zonotopes.volume(piece.G)
+    if len(piece.c) > VERTEX_DIMENSION and faces.is_flat(piece):
+        return 0.0
+    centred = piece.moved_to(piece.G, 0 * piece.c, piece.drift)
+    return point_hulls.volume(faces.vertices(centred, _OPERATION), _OPERATION)
+
+
+def volume(pieces: Pieces) -> float:
+    """Add up, from the largest leaf down, the part of each that no earlier one covers."""
+    found = leaves(pieces, _OPERATION)
+    if len(found) <= 1:
+        return float(sum(map(_convex_volume, found)))
+    around = outer_hull(found)
+    to_origin = -(around.lower + around.upper) / 2
+    cells = [as_cell(operations.translate(leaf, to_origin), _OPERATION) for leaf in checked(found)]
+    sizes = [_convex_volume(cell) for cell in checked(cells)]
+    order = [i for i in np.argsort(sizes)[::-1] if sizes[i] > 0]
+    if not order:
+        return 0.0
+    cutters = [Cutter(cells[i], _OPERATION) for i in order]
+    lower, upper = side_by_side([cutter.box() for cutter in cutters])
+    total = 0.0
+    for rank, index in enumerate(checked(order)):
+        for part in remainders(cells[index], cutters, Bounds(lower[:rank], upper[:rank])):
+            total += sizes[index] if part is cells[index] else _convex_volume(part)
+    return total

@@ -1,0 +1,73 @@
+"""Qhull, within the limits. It cannot be stopped, so it is given a bounded number of points."""
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy.spatial import ConvexHull, QhullError
+
+from setlib._arrays import Array
+from setlib._errors import SolverError
+from setlib._limits import check_count, check_time, current
+from setlib._solver.parallel import interruptibly
+from setlib._tolerances import THIN
+
+# Merging facets that differ by rounding keeps most points on an edge from counting as vertices.
+_OPTIONS = (f"Qt C-{THIN}", "Qt Qx Q12", "QJ")
+
+# A hull that cannot have more facets than this takes some milliseconds, and needs no watching.
+_QUICK_FACETS = 5000
+
+# Qhull splits facets into simplices, each of which costs far less than a facet does later on.
+_SIMPLICES_PER_FACE = 8
+
+
+def _most_facets(count: int, dim: int) -> int:
+    """Return McMullen's bound on the facets of a polytope with so many vertices."""
+    count = max(count, dim + 1)
+    low, high = dim // 2, (dim + 1) // 2
+    return math.comb(count - high, low) + math.comb(count - low - 1, high - 1)
+
+
+def _run(points: Array, extra: str = "") -> ConvexHull:
+    for options in _OPTIONS:
+        try:
+            return ConvexHull(points, qhull_options=options + extra)
+        except QhullError:
+            continue
+    raise SolverError("Qhull could not find the convex hull")
+
+
+def distinct_rows(rows: Array) -> Array:
+    """Keep one of each group of rows of about unit size that are equal but for rounding."""
+    keys = np.round(rows / THIN) + 0.0
+    return rows[np.unique(keys, axis=0, return_index=True)[1]]
+
+
+def _within_limits(hull: ConvexHull, operation: str) -> ConvexHull:
+    if len(hull.equations) > current().faces:
+        check_count(operation, "faces", len(hull.equations) // _SIMPLICES_PER_FACE)
+        # The simplices of one facet share its equation, and so the sum of its entries.
+        mixture = np.sqrt(np.arange(2.0, hull.ndim + 3))
+        check_count(operation, "faces", len(np.unique(hull.equations @ mixture)))
+    return hull
+
+
+def convex_hull(points: Array, operation: str) -> ConvexHull:
+    """Return the hull of points that fill two or more dimensions evenly."""
+    count, dim = points.shape
+    if _most_facets(count, dim) <= _QUICK_FACETS:
+        return _within_limits(_run(points), operation)
+    check_time()
+    added, volume = dim + 1, 0.0
+    while _most_facets(2 * added, dim) <= current().faces:
+        added *= 2
+    # Up to three dimensions the work is in step with the points. Above, Qhull is stopped after
+    # ever more of them, so that the number of facets about triples each time.
+    while dim > 3 and added < count:
+        hull = _within_limits(interruptibly(partial(_run, points, f" TA{added}")), operation)
+        if hull.volume == volume:
+            return hull
+        added, volume = math.ceil(added * 3 ** (1 / (dim // 2))), hull.volume
+        check_time()
+    return _within_limits(interruptibly(partial(_run, points)), operation)

@@ -1,0 +1,132 @@
+"""Smaller descriptions of the same set."""
+
+import numpy as np
+from scipy.linalg import qr
+
+from setlib._arrays import Entries, Mask
+from setlib._forms import formulas, zonotopes
+from setlib._forms.drift import largest
+from setlib._forms.pieces import Hull, Interval, Matrices, Piece, Pieces, identical, outer_box
+from setlib._forms.unions import without_inner_boxes
+from setlib._geometry import point_hulls
+from setlib._limits import checked
+from setlib._queries.leaves import tidy
+from setlib._queries.support import Oracle, is_empty
+from setlib._solver.search import Search
+from setlib._tolerances import NEARLY_WHOLE, PARALLEL, PLAY, ROUNDING, WELL_CONDITIONED, nonzero
+
+# Elimination works on dense matrices and solves for each factor; larger pieces are only tidied.
+_MOST_ENTRIES = 1_000_000
+
+
+def simplify(pieces: Pieces) -> Pieces:
+    kept: dict[bytes, list[Piece]] = {}
+    for piece in checked(pieces):
+        if is_empty(piece):
+            continue
+        piece = _simplified(piece)
+        alike = kept.setdefault(np.array(outer_box(piece)).tobytes(), [])
+        twin = next((i for i, other in enumerate(alike) if identical(piece, other)), None)
+        if twin is None:
+            alike.append(piece)
+        else:
+            alike[twin] = _covering(alike[twin], piece)
+    return without_inner_boxes([piece for alike in kept.values() for piece in alike])
+
+
+def _covering(piece: Piece, twin: Piece) -> Piece:
+    """Return one of two identical pieces, with the rounding of both."""
+    if isinstance(piece, Matrices) and isinstance(twin, Matrices):
+        piece = piece._replace(slack=np.maximum(piece.slack, twin.slack))
+    return piece._replace(drift=largest(piece.drift, twin.drift))
+
+
+def _simplified(piece: Piece) -> Piece:
+    if isinstance(piece, Interval):
+        return piece
+    if isinstance(piece, Hull):
+        piece = point_hulls.pruned(piece, "simplify")
+        is_box = bool(np.count_nonzero(outer_box(piece).width) <= 1)
+    else:
+        piece = tidy(piece)
+        if len(piece.b) * len(piece.binary) <= _MOST_ENTRIES:
+            piece = tidy(_without_settled_binaries(piece))
+            piece = _merged(tidy(_eliminated(_independent_rows(tidy(_merged(piece))))))
+        axis_aligned = np.count_nonzero(piece.G, axis=0).max(initial=0) <= 1
+        is_box = axis_aligned and not len(piece.b) and not piece.binary.any()
+    return Interval(*outer_box(piece), piece.drift) if is_box else piece
+
+
+def _reached_ends(search: Search, width: int, columns: Mask, both: bool) -> Mask:
+    """Say which of the columns can be -1 (first row) and which can be 1 (second row)."""
+    reached = np.zeros((2, width), bool)
+    for column in checked(np.flatnonzero(columns).tolist()):
+        for end, sign in enumerate((-1.0, 1.0)):
+            if reached[end, column] or (not both and reached[:, column].any()):
+                continue
+            best = search.maximise(sign * np.eye(1, width, column)[0])
+            reached[end, column] = best.point is None or best.bound > 1 - NEARLY_WHOLE
+            if best.point is not None:
+                reached |= np.array([-best.point, best.point]) > 1 - NEARLY_WHOLE
+    return reached
+
+
+def _without_settled_binaries(X: Matrices) -> Matrices:
+    if not len(X.b) or not X.binary.any():
+        return X
+    low, high = _reached_ends(Oracle(X).search, len(X.binary), X.binary, both=True)
+    settled = X.binary & (low != high)
+    return formulas.substitute(X, settled, np.where(high, 1.0, -1.0)[settled])
+
+
+def _merged(X: Matrices) -> Matrices:
+    """Add up continuous factors that act in parallel on both the set and the constraints."""
+    n = len(X.c)
+    lifted = np.concatenate((X.G, X.A.dense(len(X.b), len(X.binary))))
+    merged = zonotopes.merge_parallel(lifted[:, ~X.binary])
+    lost = PARALLEL * np.abs(lifted).sum(axis=1) * (merged.shape[1] < np.count_nonzero(~X.binary))
+    lifted = np.concatenate((merged, lifted[:, X.binary]), axis=1)
+    binary = np.arange(lifted.shape[1]) >= merged.shape[1]
+    A, slack = Entries.of(lifted[n:]), X.slack + lost[n:]
+    return Matrices(lifted[:n], X.c, A, X.b, binary, slack, X.drift.plus(lost[:n]))
+
+
+def _independent_rows(X: Matrices) -> Matrices:
+    """Drop constraints that the others imply; X is not empty, so they are consistent."""
+    if not len(X.b):
+        return X
+    A = X.A.dense(len(X.b), len(X.binary))
+    # Of rows that depend on each other, those with the least slack are kept.
+    R, order = qr(A.T / (X.row_norms() + X.slack / PLAY), mode="r", pivoting=True)
+    rank = np.count_nonzero(np.abs(np.diag(R)) > PARALLEL)
+    return formulas.keep_rows(X, np.isin(np.arange(len(A)), order[:rank]))
+
+
+def _eliminated(X: Matrices) -> Matrices:
+    """Solve a constraint for each continuous factor whose bounds the rest already imply."""
+    if not len(X.b):
+        return X
+    n, width = X.G.shape
+    # A bound that no point of a convex set reaches can go, and all such bounds can go together.
+    search = Oracle(formulas.relaxed(X)).search
+    loose = ~X.binary & ~_reached_ends(search, width, ~X.binary, both=False).any(axis=0)
+    table = np.block([[X.G, X.c[:, None]], [X.A.dense(len(X.b), width), -X.b[:, None]]])
+    doubt = np.append(np.zeros(n), X.slack)
+    rows, columns = np.ones(len(table), bool), np.ones(width + 1, bool)
+    for column in checked([*np.flatnonzero(loose), *np.flatnonzero(~X.binary & ~loose)]):
+        norms, sizes = np.abs(table[n:]).sum(axis=1), np.abs(table[n:, column])
+        usable = rows[n:] & (doubt[n:] <= PLAY * sizes)
+        weight = sizes / nonzero(norms) * usable
+        # With half of a row's weight, the row alone keeps the factor within its bounds.
+        if weight.max() < (WELL_CONDITIONED if loose[column] else 0.5):
+            continue
+        pivot = n + int(weight.argmax())
+        multiples = table[:, column] / table[pivot, column]
+        change = np.outer(multiples, table[pivot])
+        table -= change
+        table[np.abs(table) <= 2 * ROUNDING * np.abs(change)] = 0.0
+        doubt += np.abs(multiples) * doubt[pivot] + 2 * ROUNDING * np.abs(change).sum(axis=1)
+        rows[pivot] = columns[column] = False
+    table, doubt, binary = table[rows][:, columns], doubt[rows], X.binary[columns[:-1]]
+    G, c, A, b = table[:n, :-1], table[:n, -1], Entries.of(table[n:, :-1]), -table[n:, -1]
+    return Matrices(G, c, A, b, binary, doubt[n:], X.drift.plus(doubt[:n]))

@@ -1,0 +1,1 @@
+"""Questions that linear programs answer: support, emptiness, leaves, membership, nearest point."""

@@ -1,0 +1,178 @@
+"""The nearest point of a set, from linear programs and least squares alone.
+
+Axes may differ in scale by many orders. So all work is done on the step from the given point,
+which is found to the precision of each axis, and never as a difference of large numbers.
+"""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+from setlib._arrays import Array
+from setlib._errors import SolverError
+from setlib._forms import operations, unions
+from setlib._forms.pieces import Interval, Matrices, Pieces, as_matrices, outer_boxes, rounding
+from setlib._limits import check_count, check_time, checked
+from setlib._queries import membership
+from setlib._queries.support import Oracle
+from setlib._solver.search import children
+from setlib._tolerances import FLAT, NEARLY_WHOLE, PARALLEL, TOUCH, nonzero
+
+# A node of the search costs far less than a leaf that has to be kept.
+_NODES_PER_PIECE = 8
+
+
+class Nearest(NamedTuple):
+    point: Array
+    distance: float
+
+
+def _to_affine_hull(points: Array, sizes: Array) -> tuple[Array, Array] | None:
+    """Return the weights and the point of the affine hull that is nearest the origin.
+
+    Householder's factorisation with sorted rows and pivoted columns is accurate row by row
+    (Cox and Higham 1998). None says that the points are dependent.
+    """
+    if len(points) == 1:
+        return np.ones(1), points[0]
+    edges, order = (points[1:] - points[0]).T, np.argsort(-sizes)
+    count = edges.shape[1]
+    if np.linalg.matrix_rank(edges / nonzero(sizes)[:, None], tol=PARALLEL) < count:
+        return None
+    Q, R, pivots = qr(edges[order], pivoting=True)
+    if not R.diagonal().all():
+        return None
+    turned = Q.T @ points[0, order]
+    shares, nearest = np.empty(count), np.empty(len(sizes))
+    shares[pivots] = solve_triangular(R[:count], -turned[:count])
+    nearest[order] = Q[:, count:] @ turned[count:]
+    return np.append(1 - shares.sum(), shares), nearest
+
+
+def _to_hull(points: Array, weights: Array, sizes: Array) -> tuple[Array, Array] | None:
+    """Move the weights toward the nearest point of the hull, dropping points on the way."""
+    used = np.ones(len(points), bool)
+    while (found := _to_affine_hull(points[used], sizes)) is not None:
+        target = np.zeros(len(points))
+        target[used] = found[0]
+        falling = np.flatnonzero(target < 0)
+        if not len(falling):
+            return target, found[1]
+        shares = weights[falling] / (weights[falling] - target[falling])
+        weights = np.maximum(weights + shares.min() * (target - weights), 0.0)
+        used[falling[shares.argmin()]] = False
+    return None
+
+
+def _closest(
+    X: Matrices, x: Array, extreme: Callable[[Array], Array | None]
+) -> tuple[Array, Array] | None:
+    """Return the nearest point of a convex set, as factors and as the step from x.
+
+    This is Wolfe's method. Keep a few extreme points, find the nearest point of their hull, and
+    ask for the extreme point in the direction of x, until that brings nothing nearer.
+    """
+    offset, half = X.c - x, np.abs(X.G).sum(axis=1)
+    first = extreme(-offset @ X.G)
+    if first is None:
+        return None
+    kept, weights, step = first[None], np.ones(1), X.G @ first + offset
+    while step.any():
+        check_time()
+        direction = step / np.abs(step).max()
+        further = extreme(-direction @ X.G)
+        if further is None:
+            break
+        gain = direction @ X.G @ (weights @ kept - further)
+        if gain <= PARALLEL * np.abs(direction) @ half:
+            break
+        more = np.vstack((kept, further))
+        found = _to_hull(more @ X.G.T + offset, np.append(weights, 0.0), half)
+        if found is None or math.hypot(*found[1]) >= math.hypot(*step):
+            break
+        used = found[0] > 0
+        kept, weights, step = more[used], found[0][used], found[1]
+    return weights @ kept, step
+
+
+def _nearest_in(X: Matrices, x: Array, beat: float) -> Nearest | None:
+    """Branch on the binaries, nearest relaxation first; return a point nearer than `beat`."""
+    search = Oracle(X).search
+    blur = rounding(X) + TOUCH * np.abs(X.G).sum(axis=1)
+
+    def extreme(cost: Array) -> Array | None:
+        found = search.program.maximise(cost / (np.abs(cost).max(initial=0.0) or 1.0))
+        return None if found is None else found.point
+
+    ticket = itertools.count(0, -1)
+    queue = [(0.0, next(ticket), np.zeros(np.count_nonzero(X.binary)))]
+    best = None
+    for visited in itertools.count():
+        if not queue or queue[0][0] >= beat * (1 - FLAT):
+            break
+        bound, _, pattern = heapq.heappop(queue)
+        try:
+            check_count("nearest point", "pieces", visited // _NODES_PER_PIECE)
+            search.fix(pattern)
+            found = _closest(X, x, extreme)
+        except SolverError as error:
+            error.lower, error.upper = bound, beat
+            raise
+        if found is None:
+            continue
+        factors, step = found
+        distance = math.hypot(*step)
+        if distance >= beat:
+            continue
+        values = factors[X.binary]
+        doubt = np.where(pattern == 0, 1 - np.abs(values), 0.0)
+        if doubt.max(initial=0.0) <= PARALLEL:
+            point = np.where(np.abs(step) <= blur, x + step, X.G @ factors + X.c)
+            best, beat = Nearest(point, distance), distance
+            continue
+        index = int((doubt >= min(doubt.max(), NEARLY_WHOLE)).argmax())
+        # Distances that differ by rounding must tie, so that the search dives.
+        ties = distance <= bound * (1 + FLAT) or (np.abs(step) <= blur).all()
+        for child in children(pattern, index, 1 if values[index] > 0 else -1):
+            heapq.heappush(queue, (bound if ties else distance, next(ticket), child))
+    return best
+
+
+def _nearest(pieces: Pieces, corners: Array, x: Array) -> Nearest | None:
+    """Return the nearest point of the union, given that of each piece's outer box."""
+    at_least = np.hypot.reduce(corners - x, axis=1, initial=0.0)
+    best = None
+    for index in np.argsort(at_least):
+        beat = math.inf if best is None else best.distance
+        if at_least[index] >= beat:
+            break
+        if isinstance(pieces[index], Interval):
+            best = Nearest(corners[index], float(at_least[index]))
+        else:
+            best = _nearest_in(as_matrices(pieces[index]), x, beat) or best
+    return best
+
+
+def nearest(pieces: Pieces, points: Array) -> tuple[Array, Array] | None:
+    """Return the nearest point to each row of `points` and its distance; None if there is none."""
+    if not pieces:
+        return None
+    found, distances, boxes = points.copy(), np.zeros(len(points)), outer_boxes(pieces)
+    outside = ~membership.contains(pieces, points, np.zeros(points.shape[1]))
+    for row in checked(np.flatnonzero(outside)):
+        best = _nearest(pieces, np.clip(points[row], *boxes), points[row])
+        if best is None:
+            return None
+        found[row], distances[row] = best
+    return found, distances
+
+
+def offsets(first: Pieces, second: Pieces, dim: int) -> Pieces:
+    """Return {x - y}, whose distance from the origin is the distance between the two sets."""
+    mirrored = [operations.linear(piece, -np.eye(dim)) for piece in checked(second)]
+    return unions.pairwise(operations.add, first, mirrored)

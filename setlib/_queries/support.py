@@ -1,0 +1,219 @@
+"""Support values, extreme points, bounding boxes and emptiness."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from setlib._arrays import Array
+from setlib._errors import SolverError
+from setlib._forms.drift import EXACT, Drift, largest
+from setlib._forms.pieces import (
+    Hull,
+    Interval,
+    Matrices,
+    Piece,
+    Pieces,
+    as_matrices,
+    dimension,
+    hidden_drift,
+    is_constrained,
+    outer_hull,
+)
+from setlib._limits import batches, checked, current
+from setlib._solver.linear import Constraints
+from setlib._solver.parallel import map_on_threads, thread_count
+from setlib._solver.search import Search
+from setlib._tolerances import PLAY, TOUCH, nonzero
+
+# Below this many matrix entries (binaries weigh more), threads cost more than they save.
+_WORTH_THREADS = 10_000
+
+
+def constraints(X: Matrices) -> Constraints:
+    norms = X.row_norms()
+    if not np.isfinite(np.concatenate((norms, np.abs(X.G).sum(axis=1), X.c, X.b))).all():
+        raise SolverError("the numbers of this set have overflowed")
+    return Constraints(X.A, X.b, X.slack, TOUCH * norms, len(X.binary))
+
+
+def needs_solver(piece: Piece) -> bool:
+    return is_constrained(piece) or (isinstance(piece, Matrices) and not current().structure)
+
+
+def outer_support(piece: Piece, D: Array) -> Array:
+    """Return the support of the piece without its constraints, one value for each row of D."""
+    if isinstance(piece, Interval):
+        return np.asarray(np.maximum(D * piece.lower, D * piece.upper).sum(axis=1))
+    values = np.empty(len(D))
+    for rows in batches(len(D), _terms(piece)):
+        if isinstance(piece, Hull):
+            values[rows] = (piece.points @ D[rows].T).max(axis=0)
+        else:
+            values[rows] = D[rows] @ piece.c + np.abs(D[rows] @ piece.G).sum(axis=1)
+    return values
+
+
+def _terms(piece: Hull | Matrices) -> int:
+    return len(piece.points) if isinstance(piece, Hull) else len(piece.binary)
+
+
+def _outer_tips(piece: Piece, D: Array) -> Array:
+    """Return points that attain `outer_support`."""
+    if isinstance(piece, Interval):
+        return np.where(D > 0, piece.upper, piece.lower)
+    tips = np.empty(D.shape)
+    for rows in batches(len(D), _terms(piece)):
+        if isinstance(piece, Hull):
+            tips[rows] = piece.points[(piece.points @ D[rows].T).argmax(axis=0)]
+        else:
+            tips[rows] = np.where(D[rows] @ piece.G > 0, 1.0, -1.0) @ piece.G.T + piece.c
+    return tips
+
+
+class Oracle:
+    """Finds extreme points of one piece, with one solver model for all directions."""
+
+    def __init__(self, piece: Piece) -> None:
+        self.piece = piece
+        # Each direction that was solved, with how much of its support is due to slack.
+        self._blurs: list[tuple[Array, float]] = []
+        self._noise = np.zeros(dimension(piece))
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        return as_matrices(self.piece)
+
+    @cached_property
+    def search(self) -> Search:
+        return Search(constraints(self.matrices), self.matrices.binary)
+
+    def extremes(self, D: Array, floors: Array | None = None) -> tuple[Array, Array]:
+        """Return the support along each row of D, and a point that attains it.
+
+        The point is NaN where the piece is empty or does not pass the direction's floor.
+        """
+        piece = self.piece
+        if not isinstance(piece, Matrices) or not needs_solver(piece):
+            return outer_support(piece, D), _outer_tips(piece, D)
+        values, points = np.full(len(D), -math.inf), np.full(D.shape, math.nan)
+        for i, direction in enumerate(checked(D)):
+            cost, centre = direction @ piece.G, direction @ piece.c
+            try:
+                best = self.search.maximise(
+                    cost, -math.inf if floors is None else floors[i] - centre
+                )
+            except SolverError as error:
+                error.lower, error.upper = error.lower + centre, error.upper + centre
+                raise
+            if best.bound == -math.inf:
+                return np.full(len(D), -math.inf), np.full(D.shape, math.nan)
+            values[i] = best.bound + centre
+            if best.point is not None:
+                points[i] = piece.G @ best.point + piece.c
+                self._blurs.append((direction, best.blur))
+        return values, points
+
+    def least_support(self, D: Array) -> Array:
+        """Return the support less what slack adds to it, which rounding alone cannot explain."""
+        if not needs_solver(self.piece):
+            return outer_support(self.piece, D)
+        return np.asarray(self.extremes(D)[0] - np.abs(D) @ self.noise())
+
+    def noise(self) -> Array:
+        """Return how far along each axis slack and the solver may have moved the points so far."""
+        if self._blurs:
+            directions, blurs = map(np.array, zip(*self._blurs, strict=True))
+            half = np.abs(self.matrices.G).sum(axis=1)
+            terms = np.abs(directions) * half
+            # More than this comes from a knife edge, whose far tip is then really found.
+            shares = np.minimum(2 * blurs / nonzero(terms.sum(axis=1)), 4 * PLAY)
+            weights = terms / nonzero(terms.max(axis=1, keepdims=True))
+            share = TOUCH + (shares[:, None] * weights).max(axis=0)
+            self._noise, self._blurs = np.maximum(self._noise, share * half), []
+        return self._noise
+
+    def loosen(self) -> None:
+        """Allow from now on several times the misses by which the piece counts as not empty."""
+        X = self.matrices
+        slack = 4 * (X.slack + TOUCH * X.row_norms())
+        self.search = Search(constraints(X._replace(slack=slack)), X.binary)
+
+
+def _solved_support(piece: Matrices, D: Array, floors: Array) -> Array:
+    work = len(piece.A.values) * (1 + np.count_nonzero(piece.binary))
+    threads = min(thread_count(), len(D) // 2) if work >= _WORTH_THREADS else 1
+    if threads <= 1:
+        return Oracle(piece).extremes(D, floors)[0]
+    shares = np.array_split(np.arange(len(D)), threads)
+    found = map_on_threads(lambda rows: Oracle(piece).extremes(D[rows], floors[rows])[0], shares)
+    return np.concatenate(found)
+
+
+def support(pieces: Pieces, D: Array) -> Array:
+    """Return the support of a union, solving only the pieces that could still raise it."""
+    best = np.full(len(D), -math.inf)
+    hard: list[tuple[Array, Matrices]] = []
+    for piece in checked(pieces):
+        if isinstance(piece, Matrices) and needs_solver(piece):
+            hard.append((outer_support(piece, D), piece))
+        else:
+            np.maximum(best, outer_support(piece, D), out=best)
+    if not hard or not len(D):
+        return best
+    ceilings = np.array([ceiling for ceiling, _ in hard])
+    for index in np.argsort((ceilings.max(axis=0) - ceilings).min(axis=1), kind="stable"):
+        ceiling, piece = hard[index]
+        rows = ceiling > best
+        if rows.any():
+            try:
+                found = _solved_support(piece, D[rows], best[rows])
+            except SolverError as error:
+                if len(pieces) > 1:
+                    error.upper = max(error.upper, float(ceilings.max()), float(best.max()))
+                raise
+            best[rows] = np.maximum(best[rows], np.minimum(found, ceiling[rows]))
+    return best
+
+
+def axes(dim: int) -> Array:
+    """Return the directions of the faces of a box: +e_i, then -e_i."""
+    return np.concatenate((np.eye(dim), -np.eye(dim)))
+
+
+def safe_support(pieces: Pieces, D: Array) -> Array:
+    """Return the support, with the drift that the pieces' present numbers do not show."""
+    hidden = [hidden_drift(piece) for piece in pieces if piece.drift is not EXACT]
+    if not np.count_nonzero(hidden):
+        return support(pieces, D)
+    groups: dict[bytes, list[Piece]] = {}
+    for piece in pieces:
+        groups.setdefault(hidden_drift(piece).tobytes(), []).append(piece)
+    found = [support(group, D) + np.abs(D) @ hidden_drift(group[0]) for group in groups.values()]
+    return np.asarray(np.max(found, axis=0))
+
+
+def bounding_box(pieces: Pieces, dim: int) -> Interval | None:
+    """Return the box around the pieces, or None if they are empty. A box is its own."""
+    if len(pieces) == 1 and isinstance(pieces[0], Interval):
+        return pieces[0]
+    if any(map(needs_solver, pieces)):
+        values = support(pieces, axes(dim))
+        if values.min() == -math.inf:
+            return None
+        ends = 0.0 - values[dim:], values[:dim]
+        box = Interval(np.minimum(*ends), np.maximum(*ends))
+    elif pieces:
+        box = Interval(*outer_hull(pieces))
+    else:
+        return None
+    drift = largest(*(piece.drift for piece in pieces))
+    if drift is EXACT:
+        return box
+    # Drift that shows becomes width, so that boxing a set at every step does not blow it up.
+    hidden = hidden_drift(box._replace(drift=drift))
+    return Interval(box.lower - hidden, box.upper + hidden, Drift(drift.size - hidden))
+
+
+def is_empty(piece: Piece) -> bool:
+    return needs_solver(piece) and Oracle(piece).search.member() is None

@@ -1,0 +1,126 @@
+"""Every tolerance of setlib, with its reason, and the units in which they are measured.
+
+No number here has a unit. Each is a share of one of three things, which move with the set when a
+coordinate is rescaled: the size of a coordinate's values, the set's width on that same axis, or
+the terms of one constraint. Nothing is ever measured against another axis. What rounding has
+already cost a set is carried with it; see `_forms.drift`.
+"""
+
+import numpy as np
+
+from setlib._arrays import Array
+
+EPS = float(np.finfo(float).eps)
+
+# --- Shares of the size of the values ---------------------------------------------------------
+
+# What an operation charges its operands. One rounding costs half of this at most.
+CHARGE = EPS
+
+# What a comparison allows beyond what a set carries: the few roundings in the numbers that the
+# user gave, and in the comparison itself.
+ROUNDING = 4 * EPS
+
+# Carried rounding above this share comes from cancellation or from a very long run. Supports and
+# boxes then include it; below, they stay the round numbers that the formulas give.
+NOTICEABLE = 2.0**-42
+
+# Directions that differ by no more than this are parallel, and rows that do are dependent. It
+# allows for some dozens of operations on each.
+PARALLEL = 64 * EPS
+
+# --- Shares of the terms of a constraint, or of a cost ----------------------------------------
+
+# A constraint that is missed by less counts as met, so sets that nearly touch do intersect. It is
+# also how well a refined solution of a linear program meets its rows and attains its bound.
+TOUCH = 2.0**-42
+
+# How far the slack of the rows may raise a bound, as estimated from the multipliers. A larger
+# estimate comes from a knife edge, where it overshoots, so the widened rows are solved instead.
+LINEAR_BLUR = 2.0**-30
+
+# HiGHS's tolerance on rows, bounds and reduced costs; the least that it reliably reaches.
+SOLVER = 1e-9
+
+# Where nearly parallel rows defeat refinement, a solution as good as HiGHS's own is accepted.
+UNREFINED = 2 * SOLVER
+
+# HiGHS ignores matrix entries below this, which is the least that it can be set to.
+SOLVER_SMALLEST_ENTRY = 1e-12
+
+# After an odd status, rows are widened by each of these in turn until HiGHS gives an answer.
+RECOVERY = (0.0, 1e-10, 1e-8, 1e-6)
+
+# Its MILP solver needs a looser tolerance, swallows entries below ten times that, and can miss a
+# zero-gap optimum by 1e-6 whatever the scale of the cost.
+MIXED_SOLVER = 1e-8
+MIXED_SMALLEST_ENTRY = 10 * MIXED_SOLVER
+MIXED_OPTIMUM = 1e-6
+
+# That optimum is rounded outward by this share of the objective's range: a fifth of the promise.
+MIXED_MARGIN = 1e-7
+
+# --- Shares of a factor's range ---------------------------------------------------------------
+
+# A factor this near a bound may be on it. A hundred times HiGHS's tolerance; whatever is rounded
+# on this ground is checked afterwards.
+NEARLY_WHOLE = 1e-7
+
+# A factor is pinned or eliminated only if the slack of its row lets it move no more than this,
+# which is then carried as rounding: a tenth of the promise of membership.
+PLAY = 1e-8
+
+# The most slack that is inferred for matrices that come without their history. It covers sets a
+# million widths from the origin, and keeps supports well within their promise.
+MOST_INFERRED_SLACK = 2e-9
+
+# --- Shares of a set's width on one axis ------------------------------------------------------
+
+# Points are accepted within this share of the half-width, and refused beyond twice that. The
+# promise is 1e-7, which leaves room for rounding a million widths from the origin.
+MEMBER = 2e-8
+
+# A set that sticks out of another by no more than this is a subset. The promise is 1e-6 of the
+# half-width, and the argument for a subset loses a factor of two and that of the dimension.
+SUBSET = 2e-7
+
+# Points that come from a solver or a factorisation are trusted to this share: a few times TOUCH.
+FLAT = 1e-12
+
+# Facets that differ by less are one, and a part of a difference that is thinner is what rounding
+# leaves where two boundaries coincide. Ten times FLAT, since facets are found from such points.
+THIN = 1e-11
+
+# An invariant set that is reached only in the limit is approached to this share of its width,
+# half of the promise of a subset, and then shrunk until it is verified.
+LIMIT = 2.5e-7
+
+# --- Conditioning, after every row and column has been scaled ---------------------------------
+
+# Closed forms solve small systems only down to this singular value, or with pivots of this share
+# of their row. They then lose under FLAT, and anything worse is left to linear programs.
+WELL_CONDITIONED = 1e-3
+
+# A matrix is inverted up to this condition number, at which half of the digits are left.
+INVERTIBLE = 1e8
+
+
+def units(sizes: Array) -> Array:
+    """Return a power of two near each size, by which to scale exactly; 1 for a size of zero."""
+    return np.asarray(np.ldexp(1.0, np.maximum(np.frexp(sizes)[1], -1000)))
+
+
+def nonzero(sizes: Array) -> Array:
+    """Return the sizes as divisors: where one is zero, so is all that it is to divide."""
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def contact(width: Array, other_width: Array) -> Array:
+    """Return the gap at which two intervals still touch, apart from the rounding of their ends.
+
+    An end near zero may have been cancelled from a centre and a half-width, so the wider one
+    counts too. But 1e20, written for infinity, must not swallow an interval of ordinary width.
+    """
+    narrow, wide = np.minimum(width, other_width), np.maximum(width, other_width)
+    cancelled = np.minimum(ROUNDING * wide, np.where(narrow > 0, MEMBER * narrow, np.inf))
+    return np.asarray(TOUCH * narrow + cancelled)

@@ -1,0 +1,164 @@
+"""Whether a system can reach an unsafe set, with a trajectory if it can."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from setlib._arrays import Array, agree, whole
+from setlib._errors import SolverError
+from setlib._forms import unions
+from setlib._forms.drift import Drift
+from setlib._forms.pieces import Interval, Pieces, outer_hull, rounding
+from setlib._geometry import faces
+from setlib._limits import checked
+from setlib._queries.leaves import each_leaf
+from setlib._queries.support import Oracle, bounding_box
+from setlib._sets import storage
+from setlib._sets.building import cartesian_product
+from setlib._sets.classes import HybridZonotope
+from setlib._tolerances import MEMBER, THIN
+from setlib.reach._analyses.runs import successors
+from setlib.reach._systems.base import STATE, Plant, Set, origin, pruned
+from setlib.reach._systems.linear import as_plant
+from setlib.reach._systems.regions import GivenRegion, Region, as_region, within
+
+_LEAVES_TRIED = 4
+_TIPS_TRIED = 4
+
+# A replay rounds once more at each step, and starts from a point that is itself off by as much.
+_REPLAY_ROUNDINGS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Safety:
+    """The verdict of `check_safety`; it is true when the system is safe.
+
+    Attributes
+    ----------
+    safe : bool
+    step : int or None
+        The step at which the trajectory is in the unsafe set.
+    states, inputs, noise : array or None
+        The trajectory: ``states[k + 1] == system.step(states[k], inputs[k], noise[k])``.
+    """
+
+    safe: bool
+    step: int | None = None
+    states: Array | None = None
+    inputs: Array | None = None
+    noise: Array | None = None
+
+    def __bool__(self) -> bool:
+        return self.safe
+
+
+def check_safety(system: Any, X0: Set, unsafe: GivenRegion, steps: int) -> Safety:
+    """Prove that no state from step 0 to `steps` is unsafe, or find the first that is.
+
+    It takes the sets of `forward` and an emptiness test for each. A trajectory is traced back
+    through them and confirmed by simulation. If the sets meet the unsafe one but no trajectory
+    is confirmed, as can happen with the outer sets of a nonlinear system, later steps are tried,
+    and `SolverError` is raised if there is none.
+
+    Parameters
+    ----------
+    unsafe : set, or a pair (H, h) of half-spaces
+
+    Examples
+    --------
+    >>> drift = sl.reach.LinearSystem([[1]], noise=sl.Box([0], [1]))
+    >>> sl.reach.check_safety(drift, sl.Box([0], [1]), sl.Box([3.5], [9]), 10).step
+    3
+    """
+    name = "safety check"
+    plant = as_plant(system, name)
+    plant.check_states(X0, name, "X0")
+    danger = as_region(unsafe, name, "the unsafe set")
+    agree(name, "the unsafe set", danger.dim, "dimensions", plant.dim, STATE)
+    sets: list[Set] = []
+    undecided = None
+    for X in islice(successors(plant, X0), whole(steps, name, "the number of steps") + 1):
+        met = within(storage.pieces(X), X.dim, danger)
+        if not storage.narrowest(met, X.dim).is_empty():
+            verdict = _witnessed(plant, sets, X, met, danger)
+            if verdict is not None:
+                return verdict
+            undecided = len(sets) if undecided is None else undecided
+        sets.append(X)
+    if undecided is not None:
+        raise SolverError(
+            f"{name}: undecided; the reachable set meets the unsafe one at step {undecided}, but "
+            "no trajectory confirms it",
+            lower=undecided,
+        )
+    return Safety(True)
+
+
+def _witnessed(plant: Plant, sets: list[Set], X: Set, met: Pieces, danger: Region) -> Safety | None:
+    """Find a trajectory through `sets` that ends where X meets the danger.
+
+    One that ends inside is preferred to one that only comes within rounding of it.
+    """
+    pieces, touching = storage.pieces(X), None
+    blur = _REPLAY_ROUNDINGS * np.max([rounding(piece) for piece in pieces], axis=0)
+
+    def reaches(end: Array, margin: Array) -> bool:
+        return bool(pruned(within([Interval(end - margin, end + margin)], X.dim, danger)))
+
+    for end, noise in _candidates(met):
+        verdict = _replayed(plant, sets, Interval(end, end, Drift(noise)))
+        if verdict is None or verdict.states is None:
+            continue
+        end = verdict.states[-1]
+        inside = not isinstance(danger, HybridZonotope) or end in danger
+        if inside and reaches(end, 0 * blur):
+            return verdict
+        if touching is None and (box := bounding_box(pieces, X.dim)):
+            touching = verdict if reaches(end, blur + MEMBER * (box.upper - box.lower)) else None
+    return touching
+
+
+def _candidates(met: Pieces) -> Iterator[tuple[Array, Array]]:
+    """Yield points with their rounding; interior ones first, which survive that of a replay."""
+    for leaf in islice(each_leaf(met), _LEAVES_TRIED):
+        tips = faces.spanning_points(Oracle(leaf))[0]
+        middle = faces.centre(tips)
+        yield middle, tips.drift.size
+        for tip in checked(tips.points[:_TIPS_TRIED]):
+            yield middle + 0.8 * (tip - middle), tips.drift.size
+
+
+def _cause(plant: Plant, X: Set, end: Interval) -> Array | None:
+    """Return (x, u, f(x, u), w) with x in X that leads to the point `end`."""
+    n = plant.dim
+    moves = cartesian_product(plant.triples(X, not storage.is_split(X)), plant.noise or origin(n))
+    pieces = storage.pieces(moves)
+    total = np.eye(n, moves.dim, moves.dim - n) + np.eye(n, moves.dim, moves.dim - 2 * n)
+    for share in (0.0, THIN, MEMBER) if pieces else ():
+        margin = share * total @ outer_hull(pieces).width + bool(share) * end.drift.size
+        target = Interval(end.lower - margin, end.upper + margin)
+        for leaf in each_leaf(unions.intersect(pieces, [target], total)):
+            return faces.centre(leaf)
+    return None
+
+
+def _replayed(plant: Plant, sets: list[Set], end: Interval) -> Safety | None:
+    """Trace a point back through the sets, and simulate forward from what leads to it."""
+    n, m = plant.dim, plant.input_dim
+    inputs, noise = np.zeros((len(sets), m)), np.zeros((len(sets), n))
+    for k in checked(range(len(sets) - 1, -1, -1)):
+        cause = _cause(plant, sets[k], end)
+        if cause is None:
+            return None
+        state, inputs[k], noise[k] = cause[:n], cause[n : n + m], cause[-n:]
+        end = Interval(state, state, end.drift)
+    states = [end.lower]
+    try:
+        for u, w in zip(inputs, noise, strict=True):
+            states.append(plant.dynamics.move(np.concatenate((states[-1], u))) + w)
+    except ValueError:  # The replay has left the system's regions.
+        return None
+    return Safety(False, len(sets), np.array(states), inputs, noise)

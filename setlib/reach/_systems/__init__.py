@@ -1,0 +1,1 @@
+"""The kinds of system. Each checks its arguments and makes its `Dynamics`."""

@@ -1,0 +1,69 @@
+"""A plant under the control of a ReLU network."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from setlib._arrays import Array, MatrixLike, agree
+from setlib._queries.support import axes
+from setlib._sets import storage
+from setlib.reach._systems.base import Dynamics, Set, System
+from setlib.reach._systems.linear import as_plant
+from setlib.reach._systems.networks import Layers, as_layers, graph
+
+
+@dataclass(frozen=True, eq=False)
+class _Controlled(Dynamics):
+    plant: Dynamics
+    layers: Layers
+
+    def move(self, pair: Array) -> Array:
+        signals = pair
+        for depth, (W, b) in enumerate(self.layers):
+            signals = W @ (np.maximum(signals, 0.0) if depth else signals) + b
+        return self.plant.move(np.concatenate((pair, signals)))
+
+    def image(self, pairs: Set, keep: bool, compact: bool) -> Set:
+        controlled = graph(self.layers, pairs, compact)
+        moved = self.plant.image(controlled, keep, compact or not storage.is_split(controlled))
+        return moved.project(np.r_[: pairs.dim, controlled.dim : moved.dim]) if keep else moved
+
+    def domain(self) -> Set | None:
+        return self.plant.domain()
+
+
+class ClosedLoop(System):
+    """A plant whose input is a ReLU network of its state, clamped to the plant's box of inputs.
+
+    Parameters
+    ----------
+    plant : system or discrete-time StateSpace
+        Its noise stays. If it has no `inputs`, the network's output is not clamped.
+    weights, biases
+        As in `relu_graph`.
+
+    Examples
+    --------
+    >>> plant = sl.reach.LinearSystem([[1]], [[1]], inputs=sl.Box([-1], [1]))
+    >>> sl.reach.ClosedLoop(plant, [[[-0.5]]], [[0]]).step([6])
+    array([5.])
+    """
+
+    def __init__(
+        self, plant: Any, weights: Sequence[MatrixLike], biases: Sequence[ArrayLike]
+    ) -> None:
+        name = "ClosedLoop"
+        open_loop = as_plant(plant, name)
+        layers = as_layers(weights, biases, open_loop.dim, name)
+        W, b = layers[-1]
+        agree(name, "the network", len(b), "outputs", open_loop.input_dim, "the plant takes")
+        if open_loop.inputs is not None:
+            # clamp(u) = lower + relu(u - lower) - relu(u - upper)
+            lower, upper, _ = storage.box_of(open_loop.inputs, name, "the plant's set of inputs")
+            layers[-1] = (np.vstack((W, W)), np.r_[b - lower, b - upper])
+            layers.append((axes(len(b)).T, lower))
+        dynamics = _Controlled(open_loop.dynamics, layers)
+        super().__init__(dynamics, open_loop.dim, 0, None, open_loop.noise)

@@ -1,0 +1,59 @@
+"""Linear systems, and models from other libraries as such."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from setlib._arrays import MatrixLike
+from setlib.reach._systems.base import Plant, Set, System, affine_part, plant_of, square
+
+
+class LinearSystem(System):
+    """x+ = A x + B u + c + w.
+
+    Parameters
+    ----------
+    A : (n, n) array, or a discrete-time StateSpace of python-control or scipy
+    B : (n, m) array, optional
+        The identity if there are `inputs` and no B.
+    c : (n,) array, optional
+    inputs, noise : set, optional
+        The sets of u and of w; zero by default.
+
+    Examples
+    --------
+    >>> system = sl.reach.LinearSystem([[0.5]], noise=sl.Box([-1], [1]))
+    >>> sl.reach.forward(system, sl.Box([4], [4]), 2)[-1]
+    Box([-0.5], [2.5])
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        B: MatrixLike | None = None,
+        c: ArrayLike | None = None,
+        *,
+        inputs: Set | None = None,
+        noise: Set | None = None,
+    ) -> None:
+        name = "LinearSystem"
+        if hasattr(A, "dt"):
+            if not A.dt or not hasattr(A, "B"):
+                raise ValueError(
+                    f"{name}: it takes a StateSpace in discrete time; convert it first"
+                )
+            if B is not None:
+                raise ValueError(f"{name}: a StateSpace brings its own B")
+            A, B = A.A, A.B
+        dynamics = affine_part(name, square(A, name), B, c, inputs)
+        n, columns = dynamics.M.shape
+        super().__init__(dynamics, n, columns - n, inputs, noise)
+
+
+def as_plant(system: Any, operation: str) -> Plant:
+    """Check that an argument is a system, or a model that stands for one."""
+    if isinstance(system, System):
+        return plant_of(system)
+    if hasattr(system, "dt"):
+        return plant_of(LinearSystem(system))
+    raise TypeError(f"{operation}: {type(system).__name__} is no system of setlib.reach")

@@ -1,0 +1,215 @@
+"""Systems that switch between affine modes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from setlib._arrays import Array, MatrixLike, agree, matrix, vector
+from setlib._forms import formulas, operations, unions
+from setlib._forms.drift import Drift
+from setlib._forms.pieces import Interval, Piece, Pieces
+from setlib._geometry import faces
+from setlib._limits import checked, current
+from setlib._queries.leaves import each_leaf, leaves_up_to
+from setlib._queries.support import bounding_box
+from setlib._sets import storage
+from setlib._sets.building import empty, union
+from setlib._sets.classes import HybridZonotope
+from setlib._tolerances import PARALLEL
+from setlib.reach._systems.base import (
+    STATE,
+    Affine,
+    Dynamics,
+    Set,
+    System,
+    affine_part,
+    pruned,
+    square,
+)
+from setlib.reach._systems.regions import GivenRegion, Region, as_region, within
+
+
+def _nearly(pair: Array) -> Interval:
+    """Return a point that may have come from some dozens of steps of simulation."""
+    return Interval(pair, pair, Drift(PARALLEL * np.abs(pair)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Modes(Dynamics):
+    modes: list[tuple[Region, Affine]]
+    dim: int
+
+    def move(self, pair: Array) -> Array:
+        # Membership has a tolerance, so a region that holds the point up to rounding goes first.
+        for point in (Interval(pair, pair), _nearly(pair)):
+            for region, mode in self.modes:
+                if pruned(within([point], len(pair), region)):
+                    return mode.move(pair)
+        for region, mode in self.modes:
+            if isinstance(region, HybridZonotope) and pair[: region.dim] in region:
+                return mode.move(pair)
+        raise ValueError(f"step: {pair.tolist()} lies in no region")
+
+    def _split(self, pieces: Pieces, dim: int, keep: bool) -> Pieces:
+        images = [
+            image
+            for region, mode in self.modes
+            for piece in checked(pieces)
+            for image in mode.mapped(pruned(within([piece], dim, region)), keep * dim)
+        ]
+        return unions.without_inner_boxes(images)
+
+    def image(self, pairs: Set, keep: bool, compact: bool) -> Set:
+        dim = keep * pairs.dim + self.dim
+        if not compact:
+            return storage.narrowest(self._split(storage.pieces(pairs), pairs.dim, keep), dim)
+        # Passing the set through the graph of all modes copies it once, not once for each mode.
+        X = storage.matrices(pairs)
+        box = bounding_box([formulas.relaxed(X)], pairs.dim)
+        if box is None:
+            return empty(dim)
+        # The drift becomes width, which the link to the graph takes away again.
+        around = Interval(box.lower - box.drift.size, box.upper + box.drift.size)
+        graph = unions.compact(self._split([around], pairs.dim, True), pairs.dim + self.dim)
+        triples = formulas.through(X, graph, np.eye(pairs.dim))
+        return storage.narrowest([formulas.selected(triples, slice(-dim, None))], dim)
+
+    def domain(self) -> Set | None:
+        regions = [region for region, _ in self.modes if isinstance(region, HybridZonotope)]
+        if len(regions) < len(self.modes):
+            return None
+        return union(*(region.project(range(self.dim)) for region in regions)).bounding_box()
+
+
+class PiecewiseAffineSystem(System):
+    """x+ = A x + B u + c + w, with the A and c of the region that holds x.
+
+    Where regions overlap, as on a shared boundary, reachable sets follow every mode and `step`
+    follows the first. A state in no region has no successor.
+
+    Parameters
+    ----------
+    modes : list of (region, A, c)
+        A region is a set or a pair (H, h) of half-spaces, over x or over (x, u).
+    B : (n, m) array, or one for each mode, optional
+        The identity if there are `inputs` and no B.
+    inputs, noise : set, optional
+
+    Examples
+    --------
+    >>> fold = [(sl.Box([-9], [0]), [[-1]], [0]), (sl.Box([0], [9]), [[1]], [0])]
+    >>> sl.reach.forward(sl.reach.PiecewiseAffineSystem(fold), sl.Box([-3], [1]), 1)[-1]
+    Box([0.0], [3.0])
+    """
+
+    def __init__(
+        self,
+        modes: Sequence[tuple[GivenRegion, MatrixLike, ArrayLike]],
+        *,
+        B: MatrixLike | Sequence[MatrixLike] | None = None,
+        inputs: Set | None = None,
+        noise: Set | None = None,
+    ) -> None:
+        name = "PiecewiseAffineSystem"
+        if not modes or any(len(mode) != 3 for mode in modes):
+            raise ValueError(f"{name}: it needs a list of modes, each (region, A, c)")
+        given: Any = B
+        gains = list(given) if np.ndim(given) == 3 else [given] * len(modes)
+        agree(name, "B", len(gains), "matrices", len(modes), "the number of modes is")
+        n = len(square(modes[0][1], f"{name}, mode 0"))
+        read = []
+        for index, ((where, A, c), gain) in enumerate(zip(modes, gains, strict=True)):
+            place = f"{name}, mode {index}"
+            mode = affine_part(place, square(A, place, dim=n), gain, c, inputs)
+            region = as_region(where, place, "the region")
+            if region.dim != mode.M.shape[1]:
+                agree(place, "the region", region.dim, "dimensions", n, STATE)
+            read.append((region, mode))
+        super().__init__(_Modes(read, n), n, read[0][1].M.shape[1] - n, inputs, noise)
+
+
+@dataclass(frozen=True, eq=False)
+class _Logic(Dynamics):
+    """(x, u) -> the map of (x, u, v), for each v in `auxiliary` with E (x, u, v) <= e."""
+
+    map: Affine
+    E: Array
+    e: Array
+    auxiliary: Set
+
+    def _allowed(self, pairs: Pieces, option: Piece) -> Pieces:
+        triples = unions.pairwise(operations.product, pairs, [option])
+        return unions.present(operations.below(one, self.E, self.e) for one in checked(triples))
+
+    def move(self, pair: Array) -> Array:
+        for point in (Interval(pair, pair), _nearly(pair)):
+            allowed = self._allowed([point], storage.matrices(self.auxiliary))
+            for leaf in each_leaf(self.map.mapped(allowed, 0)):
+                return faces.centre(leaf)
+        raise ValueError(f"step: no auxiliary variables meet the constraints at {pair.tolist()}")
+
+    def image(self, pairs: Set, keep: bool, compact: bool) -> Set:
+        pieces, kept = storage.pieces(pairs), keep * pairs.dim
+        choices = (
+            None if compact else leaves_up_to(storage.pieces(self.auxiliary), current().carried)
+        )
+        if choices is None:
+            allowed = self._allowed(pieces, storage.matrices(self.auxiliary))
+        else:
+            allowed = pruned([one for choice in choices for one in self._allowed(pieces, choice)])
+        images = unions.without_inner_boxes(self.map.mapped(allowed, kept))
+        return storage.narrowest(images, kept + len(self.map.c))
+
+
+class MixedLogicalSystem(System):
+    """x+ = A x + B u + B_aux v + c + w, subject to E_x x + E_u u + E_aux v <= e.
+
+    This is the mixed logical dynamical form of Bemporad and Morari, as used by Bird, Pangborn,
+    Jain and Koeln (2023).
+
+    Parameters
+    ----------
+    auxiliary : set
+        The set of v: a Cartesian product of boxes for the continuous variables, and of unions
+        of two points for the binary ones.
+
+    Examples
+    --------
+    >>> switch = sl.Box([0], [0]) | sl.Box([1], [1])  # v = 1 if x >= 0, for |x| <= 9
+    >>> E_x, E_aux, e = [[1], [-1]], [[-9], [9]], [0, 9]
+    >>> system = sl.reach.MixedLogicalSystem([[1]], [[-5]], E_x, E_aux, e, switch)
+    >>> system.step([2]).round(9), system.step([-2]).round(9)
+    (array([-3.]), array([-2.]))
+    """
+
+    def __init__(
+        self,
+        A: MatrixLike,
+        B_aux: MatrixLike,
+        E_x: MatrixLike,
+        E_aux: MatrixLike,
+        e: ArrayLike,
+        auxiliary: Set,
+        *,
+        B: MatrixLike | None = None,
+        E_u: MatrixLike | None = None,
+        c: ArrayLike | None = None,
+        inputs: Set | None = None,
+        noise: Set | None = None,
+    ) -> None:
+        name = "MixedLogicalSystem"
+        linear = affine_part(name, square(A, name), B, c, inputs)
+        n, m = len(linear.M), linear.M.shape[1] - len(linear.M)
+        storage.pieces_of(auxiliary, name, "auxiliary")
+        sides = vector(e, name, "e")
+        k, rows, fit = auxiliary.dim, len(sides), "the other arguments call for"
+        M = np.concatenate((linear.M, matrix(B_aux, name, "B_aux", n, k, fit)), axis=1)
+        E_u = np.zeros((rows, m)) if E_u is None else E_u
+        blocks = ((E_x, "E_x", n), (E_u, "E_u", m), (E_aux, "E_aux", k))
+        E = np.hstack(
+            [matrix(block, name, label, rows, size, fit) for block, label, size in blocks]
+        )
+        super().__init__(_Logic(Affine(M, linear.c), E, sides, auxiliary), n, m, inputs, noise)
