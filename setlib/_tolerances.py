@@ -66,8 +66,8 @@ MIXED_MARGIN = 1e-7
 # on this ground is checked afterwards.
 NEARLY_WHOLE = 1e-7
 
-# A factor is pinned or eliminated only if the slack of its row lets it move no more than this,
-# which is then carried as rounding: a tenth of the promise of membership.
+# Slack that lets a factor move no more than this may be written off as rounding of the points: a
+# tenth of the promise of membership. Beyond it, the slack is treated as part of the shape.
 PLAY = 1e-8
 
 # The most slack that is inferred for matrices that come without their history. It covers sets a

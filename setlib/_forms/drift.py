@@ -69,8 +69,8 @@ class Drift(NamedTuple):
     def mapped(self, M: Array, charge: Array) -> "Drift":
         """Return the drift of the image under M, after a charge on each coordinate."""
         size = self.size + charge
-        scale = np.abs(M).dot(size) + _TINY
-        per_row = scale[:, None]
+        scale = np.abs(M).dot(size)
+        per_row = (scale + _TINY)[:, None]
         if self.mixed is None:
             columns = M * size / per_row
             shape = columns.dot(columns.T)

@@ -69,7 +69,8 @@ def _stray(piece: Piece, sizes: Array) -> Array:
     cos(pi / 2) is 6e-17, which a quarter turn has twice, across from its two ones. A set in the
     plane x = 0 must then land in the plane y = 0, although no rounding of ours is at fault.
     """
-    small = (sizes > 0) & (sizes <= PARALLEL)
+    beside = np.minimum(sizes.max(axis=0), sizes.max(axis=1, keepdims=True))
+    small = (sizes > 0) & (sizes <= PARALLEL * beside)
     rows, columns = small.nonzero()
     across = sizes[sizes.argmax(axis=0)[columns], sizes.argmax(axis=1)[rows]]
     small[rows, columns] = np.abs(across - sizes[rows, columns]) <= across / 2

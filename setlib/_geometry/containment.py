@@ -28,13 +28,14 @@ from setlib._forms.pieces import (
 )
 from setlib._geometry import faces
 from setlib._geometry.cutters import Cutter
-from setlib._geometry.subtraction import VERTEX_DIMENSION, cells_of, without
+from setlib._geometry.faces import VERTEX_DIMENSION
+from setlib._geometry.subtraction import cells_of, without
 from setlib._limits import check_time, checked, current
 from setlib._queries import membership
 from setlib._queries.leaves import leaves, leaves_up_to
 from setlib._queries.support import Oracle, axes, bounding_box
 from setlib._solver.linear import Constraints, LinearProgram
-from setlib._tolerances import PLAY, ROUNDING, SUBSET, TOUCH
+from setlib._tolerances import PLAY, ROUNDING, SUBSET, TOUCH, units
 
 _OPERATION = "subset test"
 _LARGEST_CERTIFICATE = 20_000
@@ -63,14 +64,14 @@ def point_outside(first: Pieces, second: Pieces, dim: int) -> Array | None:
         return witness
     covers = leaves(second, _OPERATION)
     if len(covers) == 1:
-        return _outside_convex(first, covers[0], margin)
+        return _outside_convex(first, covers[0], margin, blur)
     return _outside_union(first, covers, margin)
 
 
 def _probes(box: Interval | None, dim: int) -> Array:
     widths = np.ones(dim) if box is None else box.upper - box.lower
     oblique = np.random.default_rng(0).normal(size=(2 * dim - 2, dim))
-    return np.concatenate((axes(dim), oblique / np.where(widths > 0, widths, np.inf)))
+    return np.concatenate((axes(dim), oblique * (widths > 0) / units(widths)))
 
 
 def _first_missing(pieces: Pieces, points: Array, margin: Array) -> Array | None:
@@ -103,7 +104,8 @@ def _beyond(first: Pieces, H: Array, h: Array) -> Array:
     return np.concatenate(points)[np.argsort(-np.concatenate(excess))]
 
 
-def _outside_convex(first: Pieces, cover: Piece, margin: Array) -> Array | None:
+def _outside_convex(first: Pieces, cover: Piece, margin: Array, blur: Array) -> Array | None:
+    """`margin` is how far a witness must be outside; `blur` is the rounding of `first`."""
     dim = dimension(cover)
     few_facets = is_zonotope(cover) and zonotopes.facet_count(as_matrices(cover).G) <= _FEW_FACETS
     if dim > VERTEX_DIMENSION and not (isinstance(cover, Interval) or few_facets):
@@ -114,7 +116,8 @@ def _outside_convex(first: Pieces, cover: Piece, margin: Array) -> Array | None:
     try:
         # The cover, grown about its centre by a share, is within that share of its width of itself.
         H, h, flat = cutter.facets
-        grown = np.where(flat, np.abs(H) @ margin, SUBSET / math.sqrt(dim) * cutter.depths)
+        unsure = cutter.doubt(H, h) + np.abs(H) @ blur
+        grown = np.where(flat, np.abs(H) @ margin, SUBSET / math.sqrt(dim) * cutter.depths - unsure)
         suspects = _beyond(first, H, h + grown)
         if not len(suspects):
             return None

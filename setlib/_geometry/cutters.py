@@ -6,11 +6,20 @@ from functools import cached_property
 import numpy as np
 
 from setlib._arrays import Array
-from setlib._forms.pieces import Bounds, Hull, Interval, Piece, dimension, magnitude, safe_box
+from setlib._forms.pieces import (
+    Bounds,
+    Hull,
+    Interval,
+    Piece,
+    dimension,
+    magnitude,
+    outer_box,
+    safe_box,
+)
 from setlib._geometry import faces, point_hulls
 from setlib._geometry.point_hulls import Facets
 from setlib._limits import check_count, checked
-from setlib._tolerances import ROUNDING, SUBSET
+from setlib._tolerances import FLAT, ROUNDING, SUBSET
 
 
 class Cutter:
@@ -51,6 +60,11 @@ class Cutter:
         size = np.abs(h) if isinstance(self.piece, Interval) else np.abs(H) @ magnitude(self.piece)
         return np.asarray(np.abs(H) @ self._found[1] + ROUNDING * size)
 
+    def _play(self, H: Array, h: Array) -> Array:
+        """Return the doubt, and the tilt of normals that were computed."""
+        tilt = FLAT * outer_box(self.piece).width * (not isinstance(self.piece, Interval))
+        return np.asarray(self.doubt(H, h) + np.abs(H) @ tilt)
+
     @cached_property
     def halfspaces(self) -> tuple[Array, Array, Array]:
         """H and h of the widened piece, and the doubt in each row."""
@@ -58,7 +72,7 @@ class Cutter:
         if self._is_sharp():
             bevels, heights = self._bevels()
             H, h = np.concatenate((H, bevels)), np.append(h, heights)
-        return H, h + np.abs(H) @ self._margin, self.doubt(H, h)
+        return H, h + np.abs(H) @ self._margin, self._play(H, h)
 
     def _is_sharp(self) -> bool:
         """Say whether moving the facets may take in points that are far from the piece.
@@ -69,7 +83,7 @@ class Cutter:
         if isinstance(self.piece, Interval) or (self._margin < 0).any():
             return False
         H, h, flat = self.facets
-        moves = np.abs(H) @ (self._margin + self._ignored) + self.doubt(H, h)
+        moves = np.abs(H) @ (self._margin + self._ignored) + self._play(H, h)
         return bool((moves > SUBSET / np.sqrt(H.shape[1]) * self.depths)[~flat].any())
 
     def _bevels(self) -> tuple[Array, Array]:

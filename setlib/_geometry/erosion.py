@@ -18,7 +18,8 @@ from setlib._forms.pieces import (
 )
 from setlib._geometry import faces
 from setlib._geometry.cutters import Cutter
-from setlib._geometry.subtraction import VERTEX_DIMENSION, listed, thinness, without
+from setlib._geometry.faces import VERTEX_DIMENSION
+from setlib._geometry.subtraction import listed, thinness, without
 from setlib._limits import check_count, checked
 from setlib._queries.leaves import leaves
 from setlib._queries.support import bounding_box, is_empty, support

@@ -14,17 +14,19 @@ from setlib._forms.pieces import (
     Matrices,
     Piece,
     dimension,
+    hidden_drift,
+    is_constrained,
     is_zonotope,
     outer_box,
 )
 from setlib._geometry import point_hulls
 from setlib._geometry.point_hulls import Facets, Frame
 from setlib._geometry.qhull import convex_hull
-from setlib._limits import check_count, check_time, current
+from setlib._limits import check_count, check_time, checked, current
 from setlib._queries.support import Oracle, axes, outer_support
 from setlib._tolerances import (
+    CHARGE,
     FLAT,
-    LINEAR_BLUR,
     NEARLY_WHOLE,
     ROUNDING,
     SUBSET,
@@ -33,6 +35,9 @@ from setlib._tolerances import (
     WELL_CONDITIONED,
     nonzero,
 )
+
+# Up to this dimension, working on lists of vertices beats solving linear programs.
+VERTEX_DIMENSION = 3
 
 _MOST_CANDIDATE_ENTRIES = 5000
 
@@ -52,6 +57,10 @@ def flattened(piece: Piece) -> Piece:
     return Interval(
         np.where(drifted, middle, box.lower), np.where(drifted, middle, box.upper), drift
     )
+
+
+def centred(X: Matrices) -> Matrices:
+    return X.moved_to(X.G, 0 * X.c, X.drift.plus(CHARGE * np.abs(X.c)))
 
 
 def farthest(oracle: Oracle, D: Array) -> Array:
@@ -82,7 +91,10 @@ def centre(piece: Piece) -> Array:
 
 def spanning_points(oracle: Oracle) -> tuple[Hull, Frame]:
     """Return extreme points that span the affine hull of the piece, and their frame."""
-    hull = _found(oracle, farthest(oracle, axes(dimension(oracle.piece))))
+    tips = oracle.axis_tips()
+    if np.isnan(tips).any():
+        tips = farthest(oracle, axes(dimension(oracle.piece)))
+    hull = _found(oracle, tips)
     # Asking along the thin directions shows whether their extent is more than slack.
     coarse = hull.drift.plus(SUBSET * outer_box(hull).width)
     across, known = point_hulls.frame(Hull(hull.points, coarse)).normals, -1
@@ -119,8 +131,8 @@ def vertices(piece: Piece, operation: str) -> Hull:
         if np.count_nonzero(G) == G.size:  # Dense generators are as good as in general position.
             check_count(operation, "faces", 2 * sum(math.comb(count - 1, i) for i in range(rank)))
     # About its centre, the piece's vertices are told apart to more digits.
-    centred = piece.moved_to(piece.G, 0 * piece.c, piece.drift)
-    hull = _basic_solutions(centred) or _grow_hull(centred, operation)
+    about_centre = centred(piece)
+    hull = _basic_solutions(about_centre) or _grow_hull(about_centre, operation)
     points, drift = point_hulls.pruned(hull, operation)
     return Hull(piece.c + np.where(np.ptp(points, axis=0) <= drift.size, points[0], points), drift)
 
@@ -155,7 +167,7 @@ def _basic_solutions(X: Matrices) -> Hull | None:
     if not regular.any() or (least[~regular] > ROUNDING).any():
         return None
     play = float((X.slack / norms).max() / least[regular].min())
-    if play > LINEAR_BLUR:
+    if play > FLAT:
         return None
     solved = solved[regular]
     bounded = np.array([np.setdiff1d(np.arange(width), basis, True) for basis in solved])
@@ -210,11 +222,22 @@ def _grow_hull(X: Matrices, operation: str) -> Hull:
         if not fresh:
             break
         points = np.concatenate((points, fresh))
-    return _found(oracle, points)
+    return _without_doubles(_found(oracle, points), oracle)
+
+
+def _without_doubles(hull: Hull, oracle: Oracle) -> Hull:
+    """Merge the several vertices into which slack splits one at a knife edge."""
+    points, lost = hull.points, np.zeros(hull.points.shape[1])
+    for tip, reach in checked(oracle.unsteady_tips()):
+        near = np.flatnonzero((np.abs(points - tip) <= reach).all(axis=1))
+        if len(near) > 1:
+            lost = np.maximum(lost, np.ptp(points[near], axis=0))
+            points = np.delete(points, near[1:], axis=0)
+    return Hull(points, hull.drift.plus(lost))
 
 
 def facets(piece: Piece, operation: str) -> tuple[Facets, Array]:
-    """Return the facets, and how far along each axis rounding may have moved them."""
+    """Return the facets, and how far along each axis drift may have moved them."""
     if isinstance(piece, Interval):
         flat = np.tile(piece.upper - piece.lower <= 2 * piece.drift.size, 2)
         sides = np.concatenate((piece.upper, -piece.lower))
@@ -226,7 +249,16 @@ def facets(piece: Piece, operation: str) -> tuple[Facets, Array]:
         # Qhull itself passes over points that are no vertices.
         piece = piece if isinstance(piece, Hull) else vertices(piece, operation)
         found = point_hulls.facets(piece, operation)
-    return found, piece.drift.size + FLAT * outer_box(piece).width
+    return found, piece.drift.size + np.zeros(dimension(piece))
+
+
+def halfspaces(piece: Piece, operation: str) -> tuple[Array, Array]:
+    """Return H and h of a set that holds the piece wherever it has drifted to."""
+    if is_constrained(piece) and dimension(piece) <= VERTEX_DIMENSION:
+        # Many bounds on factors pin a flat piece less firmly than its own facets do.
+        piece = vertices(piece, operation) if is_flat(piece) else piece
+    (H, h, _), drift = facets(piece, operation)
+    return H, h + np.abs(H) @ (hidden_drift(piece) if isinstance(piece, Interval) else drift)
 
 
 def _zonotope_facets(X: Matrices, operation: str) -> Facets | None:

@@ -17,7 +17,8 @@ from setlib._forms.pieces import (
 )
 from setlib._geometry import faces, point_hulls
 from setlib._geometry.cutters import Cutter
-from setlib._geometry.subtraction import VERTEX_DIMENSION, as_cell, remainders
+from setlib._geometry.faces import VERTEX_DIMENSION
+from setlib._geometry.subtraction import as_cell, remainders
 from setlib._limits import checked
 from setlib._queries.leaves import leaves
 
@@ -34,8 +35,7 @@ def _convex_volume(piece: Piece) -> float:
         return zonotopes.volume(piece.G)
     if len(piece.c) > VERTEX_DIMENSION and faces.is_flat(piece):
         return 0.0
-    centred = piece.moved_to(piece.G, 0 * piece.c, piece.drift)
-    return point_hulls.volume(faces.vertices(centred, _OPERATION), _OPERATION)
+    return point_hulls.volume(faces.vertices(faces.centred(piece), _OPERATION), _OPERATION)
 
 
 def volume(pieces: Pieces) -> float:

@@ -25,7 +25,7 @@ from setlib._forms.pieces import (
 )
 from setlib._forms.unions import present
 from setlib._geometry import faces, point_hulls
-from setlib._geometry.subtraction import VERTEX_DIMENSION
+from setlib._geometry.faces import VERTEX_DIMENSION
 from setlib._limits import checked, current
 from setlib._queries.leaves import leaves_up_to
 from setlib._queries.support import Oracle, axes, bounding_box, safe_support

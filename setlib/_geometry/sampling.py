@@ -20,7 +20,7 @@ from setlib._forms.pieces import (
     outer_box,
 )
 from setlib._geometry import faces, point_hulls
-from setlib._geometry.subtraction import VERTEX_DIMENSION
+from setlib._geometry.faces import VERTEX_DIMENSION
 from setlib._limits import batches, check_time, checked, current
 from setlib._queries import membership
 from setlib._queries.leaves import leaves, leaves_up_to

@@ -6,17 +6,37 @@ from scipy.linalg import qr
 from setlib._arrays import Entries, Mask
 from setlib._forms import formulas, zonotopes
 from setlib._forms.drift import largest
-from setlib._forms.pieces import Hull, Interval, Matrices, Piece, Pieces, identical, outer_box
+from setlib._forms.pieces import (
+    Hull,
+    Interval,
+    Matrices,
+    Piece,
+    Pieces,
+    identical,
+    outer_box,
+    rounding,
+)
 from setlib._forms.unions import without_inner_boxes
 from setlib._geometry import point_hulls
 from setlib._limits import checked
 from setlib._queries.leaves import tidy
 from setlib._queries.support import Oracle, is_empty
 from setlib._solver.search import Search
-from setlib._tolerances import NEARLY_WHOLE, PARALLEL, PLAY, ROUNDING, WELL_CONDITIONED, nonzero
+from setlib._tolerances import (
+    NEARLY_WHOLE,
+    PARALLEL,
+    PLAY,
+    ROUNDING,
+    TOUCH,
+    WELL_CONDITIONED,
+    nonzero,
+)
 
 # Elimination works on dense matrices and solves for each factor; larger pieces are only tidied.
 _MOST_ENTRIES = 1_000_000
+
+# One elimination may multiply the rounding that a row or a coordinate carries by this.
+_SPREAD = 8
 
 
 def simplify(pieces: Pieces) -> Pieces:
@@ -111,11 +131,15 @@ def _eliminated(X: Matrices) -> Matrices:
     search = Oracle(formulas.relaxed(X)).search
     loose = ~X.binary & ~_reached_ends(search, width, ~X.binary, both=False).any(axis=0)
     table = np.block([[X.G, X.c[:, None]], [X.A.dense(len(X.b), width), -X.b[:, None]]])
-    doubt = np.append(np.zeros(n), X.slack)
+    doubt, own = np.append(np.zeros(n), X.slack), np.append(rounding(X), 0 * X.b)
     rows, columns = np.ones(len(table), bool), np.ones(width + 1, bool)
     for column in checked([*np.flatnonzero(loose), *np.flatnonzero(~X.binary & ~loose)]):
         norms, sizes = np.abs(table[n:]).sum(axis=1), np.abs(table[n:, column])
-        usable = rows[n:] & (doubt[n:] <= PLAY * sizes)
+        # The pivot's slack spreads to the other rows, and must be in keeping with their own.
+        tolerated = _SPREAD * (doubt + own) + TOUCH * np.abs(table[:, :-1]).sum(axis=1)
+        moved = table[:, column] != 0
+        play = (tolerated[moved] / np.abs(table[moved, column])).min(initial=PLAY)
+        usable = rows[n:] & (doubt[n:] <= play * sizes)
         weight = sizes / nonzero(norms) * usable
         # With half of a row's weight, the row alone keeps the factor within its bounds.
         if weight.max() < (WELL_CONDITIONED if loose[column] else 0.5):

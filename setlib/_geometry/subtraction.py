@@ -21,13 +21,11 @@ from setlib._forms.pieces import (
 from setlib._forms.unions import present
 from setlib._geometry import faces, point_hulls
 from setlib._geometry.cutters import Cutter
+from setlib._geometry.faces import VERTEX_DIMENSION
 from setlib._limits import check_count, check_time, checked
 from setlib._queries.leaves import leaves
 from setlib._queries.support import Oracle, outer_support
 from setlib._tolerances import THIN, nonzero
-
-# Up to this dimension, cutting lists of vertices beats solving linear programs.
-VERTEX_DIMENSION = 3
 
 
 def as_cell(leaf: Piece, operation: str) -> Piece:

@@ -12,7 +12,7 @@ from setlib._forms.pieces import Matrices, Piece, Pieces, is_convex
 from setlib._limits import applied, check_count, check_time, checked, current
 from setlib._queries.support import Oracle, is_empty
 from setlib._solver import enumeration
-from setlib._tolerances import PLAY, ROUNDING
+from setlib._tolerances import FLAT, ROUNDING
 
 
 def leaves(pieces: Pieces, operation: str) -> list[Piece]:
@@ -88,7 +88,7 @@ def tidy(X: Matrices) -> Matrices:
             break
         rows, columns, values = X.A
         spare = (np.maximum(room, 0.0) + slack)[rows]
-        pins = (forcing & ~idle)[rows] & (spare <= PLAY * np.abs(values))
+        pins = (forcing & ~idle)[rows] & (spare <= FLAT * np.abs(values))
         loose = X.A.row_sums(len(X.b), np.abs(values) * ~pins)
         # Once its pinned factors are gone, a row is spent unless it still has terms that count.
         spent = idle | (forcing & (loose <= slack))

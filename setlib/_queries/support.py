@@ -19,6 +19,7 @@ from setlib._forms.pieces import (
     hidden_drift,
     is_constrained,
     outer_hull,
+    rounding,
 )
 from setlib._limits import batches, checked, current
 from setlib._solver.linear import Constraints
@@ -28,6 +29,9 @@ from setlib._tolerances import PLAY, TOUCH, nonzero
 
 # Below this many matrix entries (binaries weigh more), threads cost more than they save.
 _WORTH_THREADS = 10_000
+
+# A solution may miss its rows by a little more than the slack that its blur accounts for.
+_ALL_SLACK = 1.5
 
 
 def constraints(X: Matrices) -> Constraints:
@@ -76,8 +80,9 @@ class Oracle:
 
     def __init__(self, piece: Piece) -> None:
         self.piece = piece
-        # Each direction that was solved, with how much of its support is due to slack.
-        self._blurs: list[tuple[Array, float]] = []
+        # Each direction that was solved, the part of its support due to slack, and its point.
+        self._blurs: list[tuple[Array, float, Array]] = []
+        self._unsteady: list[tuple[Array, Array]] = []
         self._noise = np.zeros(dimension(piece))
 
     @cached_property
@@ -111,7 +116,7 @@ class Oracle:
             values[i] = best.bound + centre
             if best.point is not None:
                 points[i] = piece.G @ best.point + piece.c
-                self._blurs.append((direction, best.blur))
+                self._blurs.append((direction, best.blur, points[i]))
         return values, points
 
     def least_support(self, D: Array) -> Array:
@@ -123,15 +128,37 @@ class Oracle:
     def noise(self) -> Array:
         """Return how far along each axis slack and the solver may have moved the points so far."""
         if self._blurs:
-            directions, blurs = map(np.array, zip(*self._blurs, strict=True))
+            directions, blurs, tips = map(np.array, zip(*self._blurs, strict=True))
             half = np.abs(self.matrices.G).sum(axis=1)
             terms = np.abs(directions) * half
-            # More than this comes from a knife edge, whose far tip is then really found.
-            shares = np.minimum(2 * blurs / nonzero(terms.sum(axis=1)), 4 * PLAY)
+            # Each blur is shared among the axes that its direction leans on.
             weights = terms / nonzero(terms.max(axis=1, keepdims=True))
-            share = TOUCH + (shares[:, None] * weights).max(axis=0)
-            self._noise, self._blurs = np.maximum(self._noise, share * half), []
+            shares = (2 * blurs / nonzero(terms.sum(axis=1)))[:, None]
+            moves = shares * weights * half
+            # More than this comes from a knife edge, and says nothing about the other points.
+            most = 4 * (PLAY * half + rounding(self.piece))
+            knives = (moves > most).any(axis=1)
+            self._unsteady.extend(zip(tips[knives], 2 * shares[knives] * half, strict=True))
+            found = TOUCH * half + np.minimum(moves.max(axis=0), most)
+            self._noise, self._blurs = np.maximum(self._noise, found), []
         return self._noise
+
+    def unsteady_tips(self) -> list[tuple[Array, Array]]:
+        """Return the points so far that slack moves by more than the noise, and by how much."""
+        self.noise()
+        return self._unsteady
+
+    def axis_tips(self) -> Array:
+        """Return the extreme points along `axes`. A width that is all slack counts as noise."""
+        dim, before = dimension(self.piece), len(self._blurs)
+        tips = self.extremes(axes(dim))[1]
+        blurs = np.array([blur for _, blur, _ in self._blurs[before:]])
+        if len(blurs) == 2 * dim:
+            width = np.ptp(tips, axis=0)
+            self._noise = np.maximum(
+                self._noise, width * (width <= _ALL_SLACK * (blurs[:dim] + blurs[dim:]))
+            )
+        return tips
 
     def loosen(self) -> None:
         """Allow from now on several times the misses by which the piece counts as not empty."""

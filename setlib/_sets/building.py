@@ -7,7 +7,7 @@ from setlib._arrays import MatrixLike, matrix, vector, whole
 from setlib._forms import operations, unions
 from setlib._forms.pieces import Hull, Interval, outer_box
 from setlib._geometry import inequalities, point_hulls
-from setlib._geometry.subtraction import VERTEX_DIMENSION
+from setlib._geometry.faces import VERTEX_DIMENSION
 from setlib._limits import applied, current
 from setlib._sets.base import pieces_of
 from setlib._sets.classes import HybridZonotope, narrowest

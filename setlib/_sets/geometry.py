@@ -72,8 +72,7 @@ class Geometry(Stored[S]):
                 raise EmptySetError("half-spaces: the set is empty")
             if len(found) > 1:
                 raise ValueError(f"half-spaces: the set has {len(found)} leaves; ask each of them")
-            facets, _ = faces.facets(found[0], "half-spaces")
-            return facets.H, facets.h
+            return faces.halfspaces(found[0], "half-spaces")
 
     def volume(self, *, time_limit: float | None = None, piece_limit: int | None = None) -> float:
         """Return the volume, with overlaps counted once; a flat set has none.

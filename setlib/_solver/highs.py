@@ -21,7 +21,9 @@ _Highs: Any = _core._Highs
 # Python sees no Ctrl-C while it waits in C++. So a solve gets this many operations on the calling
 # thread, a tenth of a second or so, and then moves to one that can be stopped.
 _UNINTERRUPTED_WORK = 2e8
-_NO_ITERATION_LIMIT = 2**31 - 1
+
+# The simplex method takes a few iterations for each row and column. At this many it is cycling.
+_CYCLING = 500
 
 # Up to this many entries, the primal simplex method is the quicker when only the cost changes.
 _SMALL = 10_000
@@ -83,8 +85,11 @@ class Model:
         self._method = _DUAL
         for name, value in (_OPTIONS | _MIXED_OPTIONS if self._mixed else _OPTIONS).items():
             self._set(name, value)
-        if not self._long:
-            self._set("simplex_iteration_limit", iterations)
+        self._most_iterations = min(_CYCLING * (height + width), 2**31 - 1)
+        self._may_outlast = not self._long and iterations < self._most_iterations
+        if not self._mixed:
+            first = iterations if self._may_outlast else self._most_iterations
+            self._set("simplex_iteration_limit", first)
         order = np.argsort(A.rows, kind="stable")
         starts = np.searchsorted(A.rows[order], np.arange(height + 1))
         kinds = np.zeros(width) if integer is None else integer
@@ -139,9 +144,9 @@ class Model:
             self._set("simplex_strategy", method)
             self._method = method
         outcome = self._run_interruptibly() if self._long else self._run()
-        if outcome == _core.HighsModelStatus.kIterationLimit and not self._long:
-            self._long = True
-            self._set("simplex_iteration_limit", _NO_ITERATION_LIMIT)
+        if outcome == _core.HighsModelStatus.kIterationLimit and self._may_outlast:
+            self._long, self._may_outlast = True, False
+            self._set("simplex_iteration_limit", self._most_iterations)
             outcome = self._run_interruptibly()
         status = _STATUS.get(outcome, Status.UNKNOWN)
         self._feasible_basis = status is Status.OPTIMAL

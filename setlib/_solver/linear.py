@@ -34,11 +34,15 @@ class Constraints(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """A point, and a number that the objective provably never exceeds."""
+    """A point, and a number that the objective provably never exceeds.
+
+    `blur` is how much of that number is due to the slack of the rows.
+    """
 
     bound: float
     point: Array
     multipliers: Array
+    blur: float = 0.0
 
 
 class LinearProgram:
@@ -117,13 +121,9 @@ class LinearProgram:
     def _misses_by_less(self, point: Array, allowed: Array) -> bool:
         return bool((np.abs(self._A @ point - self.b) <= allowed).all())
 
-    def blur(self, found: Solution) -> float:
-        """Return how much of the bound is due to the slack of the rows."""
-        return float(np.abs(found.multipliers).dot(self._slack))
-
     def _is_tight(self, cost: Array, found: Solution, share: float = TOUCH) -> bool:
         ceiling = np.abs(cost).sum()
-        blur = min(4 * self.blur(found), LINEAR_BLUR * ceiling)
+        blur = min(4 * found.blur, LINEAR_BLUR * ceiling)
         return bool(found.bound - cost @ found.point <= share * ceiling + blur)
 
     def _bounded(self, cost: Array, point: Array, y: Array, width: Array | None = None) -> Solution:
@@ -132,7 +132,8 @@ class LinearProgram:
         bound = y @ self.b + np.maximum(reduced * self.lower, reduced * self.upper).sum()
         inside = np.minimum(np.maximum(point, self.lower), self.upper)
         missed = self._slack if width is None else np.maximum(self._slack, width)
-        return Solution(float(bound + np.abs(y) @ missed), inside, y)
+        blur = float(np.abs(y).dot(missed))
+        return Solution(float(bound) + blur, inside, y, blur)
 
     def _refutes(self, y: Array | None) -> bool:
         if y is None:
@@ -155,7 +156,7 @@ class LinearProgram:
                 model.set_rows(self.b - width, self.b + width)
                 status = model.solve()
                 if status is Status.OPTIMAL:
-                    return self._bounded(cost, *model.solution())
+                    return self._bounded(cost, *model.solution(), width)
                 if status is Status.INFEASIBLE and self._refutes(model.ray()):
                     return None
         finally:
@@ -171,12 +172,12 @@ class LinearProgram:
         widths = [0 * self._slack, (3 * self._slack + self._accepted) / 4, 2 * self.allowed]
         level, tries, candidates = 0, 0, [found]
         for attempt in range(_REFINEMENTS):
-            if not level and self.blur(found) > LINEAR_BLUR * np.abs(cost).sum():
+            if not level and found.blur > LINEAR_BLUR * np.abs(cost).sum():
                 level, tries = 1, 0
             width, start = widths[level], found.point
             # With equalities, subtracting multiples of rows from the cost changes nothing.
-            shifted = attempt > 0 and not level and not self._is_tight(cost, found)
-            base, gain = (found.multipliers, _ZOOM) if shifted else (0 * width, 1.0)
+            gain = _ZOOM if attempt > 0 and not self._is_tight(cost, found) else 1.0
+            base = found.multipliers * (gain > 1 and not level)
             miss = self.b - self._A @ start
             if tries > 1:
                 model.forget_basis()  # An old factorisation can be what holds the error.

@@ -96,7 +96,10 @@ class Search:
 
     def maximise(self, cost: Array, floor: float = -math.inf) -> Optimum:
         """Return the larger of `floor` and the maximum, which is -inf with no solution."""
-        scale = math.ldexp(1.0, math.frexp(float(np.abs(cost).max(initial=0.0)))[1])
+        largest = float(np.abs(cost).max(initial=0.0))
+        if not math.isfinite(largest):
+            raise SolverError("the numbers of this direction have overflowed")
+        scale = math.ldexp(1.0, math.frexp(largest)[1])
         best = _Best(cost / scale, floor / scale)
         trees: list[_Tree] = []
         try:
@@ -108,7 +111,7 @@ class Search:
             upper = min((tree.upper() for tree in trees), default=best.ceiling)
             error.lower, error.upper = best.value * scale, max(upper, best.bound) * scale
             raise
-        blur = 0.0 if best.found is None else self.program.blur(best.found)
+        blur = 0.0 if best.found is None else best.found.blur
         return Optimum(best.bound * scale, best.point, blur * scale)
 
     def member(self) -> Array | None:

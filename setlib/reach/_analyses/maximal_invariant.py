@@ -25,6 +25,9 @@ from setlib.reach._systems.base import LinearPlant, Set
 
 _OPERATION = "maximal invariant set"
 
+# The sides of the first few steps stay the round numbers that they may be.
+_STEPS_OF_DOUBT = 4
+
 # How far past the estimated limit a facet is moved, in turn, as a multiple of the way left to go.
 _OVERSHOOTS = (1.001, 1.5)
 
@@ -62,21 +65,23 @@ def _admissible(plant: LinearPlant, allowed: Piece, steps: int) -> Piece | None:
     blur = np.max([rounding(piece) for piece in pushes], axis=0, initial=0.0)
     blur = blur + ROUNDING * (np.abs(plant.A) @ np.abs(centre) + np.abs(centre))
     pushes = [operations.translate(piece, plant.A @ centre - centre) for piece in pushes]
-    doubt, room = cutter.doubt(H, h), h - H @ centre
+    so_far, room = cutter.doubt(H, h), h - H @ centre
     current: Piece | None = allowed
     for _ in range(steps):
         check_time()
         if current is None or is_empty(current):
             return None
-        doubt, room = doubt + np.abs(H) @ blur, room - support(pushes, H)
-        H = H @ plant.A
-        oracle, h = Oracle(current), room + H @ centre
-        binding = oracle.least_support(H) > h + doubt + np.abs(H) @ rounding(current)
+        this_step = np.abs(H) @ blur
+        so_far, room, H = so_far + this_step, room - support(pushes, H), H @ plant.A
+        # A step may pass a row only by its own rounding. That of earlier steps widens the set.
+        doubt = np.minimum(so_far, _STEPS_OF_DOUBT * this_step)
+        h = room + H @ centre + (so_far - doubt)
+        binding = Oracle(current).least_support(H) > h + doubt + np.abs(H) @ rounding(current)
         if not binding.any():
             return current
         # A row that is implied now stays implied at every later step.
-        H, room, doubt = H[binding], room[binding], doubt[binding]
-        current = operations.below(current, H, h[binding], doubt)
+        H, room, so_far = H[binding], room[binding], so_far[binding]
+        current = operations.below(current, H, h[binding], doubt[binding])
     raise gave_up(_OPERATION, steps)
 
 

@@ -79,7 +79,10 @@ def outer_tube(
     if known is not None:
         # Bounds that a box misses only by the rounding of the steps so far do touch it.
         terms = np.minimum(np.abs(known[..., :n]), np.abs(known[..., n:])) + np.abs(drive)
-        touch = -ROUNDING * np.arange(2, steps + 2)[:, None] * terms
+        largest = passed_on = terms.max(axis=-2, keepdims=True, initial=0.0)
+        for _ in range(min(n, steps) - 1):
+            passed_on = largest + passed_on @ (up + down)
+        touch = -ROUNDING * (np.arange(1, steps + 1)[:, None] * terms + passed_on)
     for batch in batches(steps, tube.size // max(steps, 1)):
         for k in range(steps)[batch]:
             ends = ends @ both + pushes[..., k, :]

@@ -90,7 +90,8 @@ def matrices(script):
         f"sl.HybridZonotope({X}.Gc, {X}.Gb, {X}.c, *{X}.sparse_constraints(), {X}.b)",
     ]
     if truth.convex:
-        forms.append(f"sl.ConstrainedZonotope({X}.G, {X}.c, {X}.A, {X}.b)")
+        leaf = f"{X}.leaves()[0]"
+        forms.append(f"sl.ConstrainedZonotope({leaf}.G, {leaf}.c, {leaf}.A, {leaf}.b)")
     script.ask_whether("dim", f"{X}.dim", truth.dim, otherwise=UNSAFE)
     examine(script, truth.then(script.let(script.rng.choice(forms))))
 

@@ -115,6 +115,17 @@ def _shape_and_tool(script, frame):
     return [cell], shapes.small(rng, dim)
 
 
+# The erosion of a union is documented to be larger by up to this share, to keep exact fits.
+HAIR = 1e-9
+
+
+def _hair(whole):
+    """Its holes have oblique seams, so the rounding of any axis may show on every axis."""
+    pairs = zip(whole.rounding, whole.half_widths, strict=True)
+    shares = [rounding / half for rounding, half in pairs if half > CLEAR * rounding]
+    return times(HAIR + max(shares, default=0), whole.half_widths)
+
+
 def erosion(script):
     """Pontryagin differences of convex sets and of unions, exact fits included."""
     frame = script.frame(shapes.dimension(script.rng))
@@ -128,7 +139,7 @@ def erosion(script):
         parts,
         frame=frame.at(minus(frame.offsets, tool_frame.offsets)),
         rounding=largest(whole.rounding, taken.rounding),
-        drift=gauge.drift,
+        drift=plus(gauge.drift, _hair(whole) if len(cells) > 1 else [0] * frame.dim),
     )
     examine(script, result)
 
