@@ -32,8 +32,7 @@ class Entries(NamedTuple):
 
     @staticmethod
     def join(*blocks: "Entries") -> "Entries":
-        rows, columns, values = zip(*blocks, strict=True)
-        return Entries(np.concatenate(rows), np.concatenate(columns), np.concatenate(values))
+        return Entries(*map(np.concatenate, zip(*blocks, strict=True)))
 
     def moved(self, down: int, right: int) -> "Entries":
         return Entries(self.rows + down, self.columns + right, self.values)
@@ -175,5 +174,5 @@ def coordinates(value: Any, operation: str, dim: int) -> list[int]:
 
 def read_only(array: Array) -> Array:
     copy = array.copy()
-    copy.flags.writeable = False
+    copy.setflags(write=False)
     return copy

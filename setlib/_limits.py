@@ -106,15 +106,19 @@ def check_time() -> None:
         raise LimitError("the time limit was reached before the question was decided")
 
 
-def checked(items: Iterable[Item]) -> Iterator[Item]:
-    """Yield the items, looking at the clock before each but the first."""
+def checked(items: Iterable[Item]) -> Iterable[Item]:
+    """Return the items, so that the clock is looked at before each but the first."""
+    return items if isinstance(items, (tuple, list)) and len(items) < 2 else _each_in_time(items)
+
+
+def _each_in_time(items: Iterable[Item]) -> Iterator[Item]:
     for index, item in enumerate(items):
         if index:
             check_time()
         yield item
 
 
-def batches(count: int, entries_each: int) -> Iterator[slice]:
+def batches(count: int, entries_each: int) -> Iterable[slice]:
     """Split `count` rows into batches of bounded size, looking at the clock between them."""
     size = max(_BATCH_ENTRIES // max(entries_each, 1), 16)
     return checked(slice(start, start + size) for start in range(0, count, size))

@@ -91,8 +91,10 @@ EXACT = Drift(np.zeros(1))
 
 def largest(*drifts: Drift) -> Drift:
     """Return a drift that covers each of these."""
-    charged = [drift for drift in drifts if drift is not EXACT]
-    if len(charged) <= 1:
-        return charged[0] if charged else EXACT
-    worst = max(charged, key=lambda drift: drift.mixed is not None)
-    return Drift(np.max([drift.size for drift in charged], axis=0), worst.mixed)
+    worst = EXACT
+    for drift in drifts:
+        if worst is EXACT:
+            worst = drift
+        elif drift is not EXACT:
+            worst = Drift(np.maximum(worst.size, drift.size), worst.mixed or drift.mixed)
+    return worst

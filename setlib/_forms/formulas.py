@@ -11,6 +11,7 @@ import numpy as np
 from setlib._arrays import Array, Entries, Indices, Mask
 from setlib._forms.drift import Drift, largest
 from setlib._forms.pieces import Bounds, Matrices, along_axes, charge, rounding
+from setlib._limits import checked
 from setlib._tolerances import CHARGE, ROUNDING, TOUCH, contact
 
 # An intersection takes a coordinate from the second set where that is this much narrower, since
@@ -21,7 +22,7 @@ _FAR_NARROWER = 1024.0
 
 
 def linear(X: Matrices, M: Array) -> Matrices:
-    return X.moved_to(M @ X.G, M @ X.c, X.drift.mapped(M, charge(X)))
+    return X.moved_to(M.dot(X.G), M.dot(X.c), X.drift.mapped(M, charge(X)))
 
 
 def selected(X: Matrices, axes: slice | list[int]) -> Matrices:
@@ -41,7 +42,8 @@ def _side_by_side(G: Array, c: Array, drift: Drift, X: Matrices, Y: Matrices) ->
 
 def constrained(X: Matrices, rows: Array, b: Array, slack: Array) -> Matrices:
     """Add the constraints rows @ factors = b."""
-    A = Entries.join(X.A, Entries.of(rows).moved(len(X.b), 0))
+    down, across = rows.nonzero()
+    A = Entries.join(X.A, Entries(down + len(X.b), across, rows[down, across]))
     b, slack = np.concatenate((X.b, b)), np.concatenate((X.slack, slack))
     return Matrices(X.G, X.c, A, b, X.binary, slack, X.drift)
 
@@ -108,8 +110,8 @@ def cut(X: Matrices, H: Array | None, sides: Bounds, doubt: Array | float = 0.0)
     if H is None:
         rows, centre, reach, slack = X.G, X.c, half, blur + doubt
     else:
-        rows, centre = H @ X.G, H @ X.c
-        reach, slack = np.abs(rows).sum(axis=1), np.abs(H) @ blur + doubt
+        rows, centre = H.dot(X.G), H.dot(X.c)
+        reach, slack = np.abs(rows).sum(axis=1), np.abs(H).dot(blur) + doubt
     low, high = np.maximum(sides.lower - centre, -reach), np.minimum(sides.upper - centre, reach)
     if np.count_nonzero(low > high):
         terms = half if H is None else np.abs(H) @ half
@@ -231,7 +233,9 @@ def clamp(X: Matrices, box: Bounds, reach: Bounds) -> Matrices:
     """Clamp each coordinate to the box, given that X lies within `reach`."""
     n, blur = len(X.c), rounding(X)
     left, wider = clamped_drift(blur, reach, box), reach.widened(blur)
-    for i in np.flatnonzero((reach.lower < box.lower) | (reach.upper > box.upper)).tolist():
+    for i in checked(
+        np.flatnonzero((reach.lower < box.lower) | (reach.upper > box.upper)).tolist()
+    ):
         low, high = box.lower[i], box.upper[i]
         if reach.upper[i] <= low or reach.lower[i] >= high or low == high:
             X = pinned(X, i, low if reach.upper[i] <= low else high, left[i])

@@ -20,7 +20,8 @@ from setlib._forms.pieces import (
     rounding,
     zonotope,
 )
-from setlib._tolerances import CHARGE, PARALLEL, ROUNDING, contact
+from setlib._limits import checked
+from setlib._tolerances import CHARGE, PARALLEL, ROUNDING, TOUCH, contact
 
 
 def translate(piece: Piece, v: Array, drift: Drift = EXACT) -> Piece:
@@ -35,27 +36,44 @@ def translate(piece: Piece, v: Array, drift: Drift = EXACT) -> Piece:
 
 
 def linear(piece: Piece, M: Array) -> Piece:
+    return affine(piece, M, None)
+
+
+def affine(piece: Piece, M: Array, v: Array | None) -> Piece:
+    """Return the image under x -> M x + v. That of a box is one if no side moves two axes."""
     image: Piece
-    if isinstance(piece, Hull):
+    if isinstance(piece, Interval):
+        if len(M) == len(piece.lower) and not piece.drift.mixed:
+            factors = M.diagonal()
+            if np.count_nonzero(factors) == np.count_nonzero(M):
+                return _scaled_box(piece, factors, v)
+        image = _box_image(piece, M) or formulas.linear(as_matrices(piece), M)
+    elif isinstance(piece, Hull):
         image = Hull(piece.points @ M.T, piece.drift.mapped(M, charge(piece)))
-    elif isinstance(piece, Interval) and (box := _box_image(piece, M)):
-        image = box
     else:
-        image = formulas.linear(as_matrices(piece), M)
+        image = formulas.linear(piece, M)
     sizes = np.abs(M)
-    if np.count_nonzero(sizes > PARALLEL) == np.count_nonzero(M):
-        return image
-    return blurred(image, _stray(piece, sizes))
+    if np.count_nonzero(sizes > PARALLEL) < np.count_nonzero(M):
+        image = blurred(image, _stray(piece, sizes))
+    return image if v is None or not np.count_nonzero(v) else translate(image, v)
+
+
+def _scaled_box(box: Interval, factors: Array, v: Array | None) -> Interval:
+    """Return the image under a diagonal map, which is the commonest and takes the fewest steps."""
+    one, other = factors * box.lower, factors * box.upper
+    lower, upper = np.minimum(one, other), np.maximum(one, other)
+    terms, carried = np.maximum(-lower, upper), np.abs(factors) * box.drift.size
+    if v is not None:
+        lower, upper, terms = lower + v, upper + v, terms + np.abs(v)
+    return Interval(lower, upper, Drift(carried + (2 * CHARGE) * terms))
 
 
 def _box_image(box: Interval, M: Array) -> Interval | None:
-    """Return the image if it is a box, as it is when each side moves at most one coordinate."""
     mixing = (M != 0).sum(axis=0) > 1
-    mixes = np.count_nonzero(mixing)
-    if mixes and np.count_nonzero(mixing & (box.upper > box.lower)):
+    if np.count_nonzero(mixing & (box.upper > box.lower)):
         return None
     up, down = np.maximum(M, 0.0), np.minimum(M, 0.0)
-    if mixes or box.drift.mixed:
+    if np.count_nonzero(mixing) or box.drift.mixed:
         drift = box.drift.mapped(M, charge(box))
     else:
         drift = Drift((up - down).dot(box.drift.size + charge(box)))
@@ -77,11 +95,6 @@ def _stray(piece: Piece, sizes: Array) -> Array:
     values = magnitude(piece)
     proper, stray = np.where(small, 0.0, sizes), np.where(small, sizes, 0.0)
     return np.where(proper @ np.maximum(values - piece.drift.size, 0.0) == 0, stray @ values, 0.0)
-
-
-def affine(piece: Piece, M: Array, v: Array) -> Piece:
-    image = linear(piece, M)
-    return translate(image, v) if np.count_nonzero(v) else image
 
 
 def add(first: Piece, second: Piece) -> Piece:
@@ -116,16 +129,18 @@ def _drift_at(box: Interval, lower: Array, upper: Array) -> Drift:
 def _meet(first: Interval, second: Interval) -> Interval | None:
     """Intersect two boxes; the second may have infinite or crossed sides."""
     lower, upper = np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper)
+    boxes, drift = (first, second), largest(first.drift, second.drift)
+    if not np.count_nonzero(drift.size > TOUCH * (upper - lower)):
+        return Interval(lower, upper, drift)
     if not np.count_nonzero(lower > upper):
-        drifts = _drift_at(first, lower, upper), _drift_at(second, lower, upper)
-        return Interval(lower, upper, largest(*drifts))
+        return Interval(lower, upper, largest(*(_drift_at(box, lower, upper) for box in boxes)))
     gap, room = np.maximum(lower - upper, 0.0), np.abs(second.upper - second.lower)
     allowed = contact(first.upper - first.lower, np.where(np.isfinite(room), room, 0.0))
     allowed += 2 * ROUNDING * np.abs(upper) + first.drift.size + second.drift.size
     if np.count_nonzero(gap > allowed):
         return None
     lower, upper = np.minimum(lower, upper), np.maximum(lower, upper)
-    drifts = _drift_at(first, lower, upper), _drift_at(second, lower, upper)
+    drifts = (_drift_at(box, lower, upper) for box in boxes)
     return Interval(lower, upper, largest(*drifts, Drift(gap)))
 
 
@@ -181,9 +196,10 @@ def intersect(first: Piece, second: Piece, R: Array | None) -> Piece | None:
 
 def clamp(piece: Piece, box: Interval) -> Piece:
     """Return the image under clamping as one piece, with binaries where it folds."""
-    reach = outer_box(piece)
-    if not np.count_nonzero((reach.lower < box.lower) | (reach.upper > box.upper)):
+    ends = piece if isinstance(piece, Interval) else outer_box(piece)
+    if not np.count_nonzero(ends.lower < box.lower) + np.count_nonzero(ends.upper > box.upper):
         return piece
+    reach = Bounds(ends.lower, ends.upper)
     image: Piece
     if isinstance(piece, Interval):
         lower, upper = (np.minimum(np.maximum(end, box.lower), box.upper) for end in reach)
@@ -220,7 +236,7 @@ def _folded(part: Piece, axis: int, box: Bounds) -> list[Piece]:
 def clamp_apart(piece: Piece, box: Interval, most: int) -> list[Piece] | None:
     """Return the image under clamping as convex pieces, or None if it takes more than `most`."""
     parts = [piece]
-    for axis in range(len(box.lower)):
+    for axis in checked(range(len(box.lower))):
         parts = [folded for part in parts for folded in _folded(part, axis, outer_box(box))]
         if len(parts) > most:
             return None

@@ -117,6 +117,8 @@ def intersect(first: Pieces, second: Pieces, R: Array | None) -> Pieces:
 
 
 def clamp(pieces: Pieces, box: Interval) -> Pieces:
+    if len(pieces) == 1 and isinstance(pieces[0], Interval):
+        return [operations.clamp(pieces[0], box)]
     room = max(current().carried, len(pieces))
     result: list[Piece] = []
     for done, piece in enumerate(checked(pieces), 1):

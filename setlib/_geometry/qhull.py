@@ -1,6 +1,7 @@
 """Qhull, within the limits. It cannot be stopped, so it is given a bounded number of points."""
 
 import math
+from bisect import bisect_right
 from functools import partial
 
 import numpy as np
@@ -21,12 +22,20 @@ _QUICK_FACETS = 5000
 # Qhull splits facets into simplices, each of which costs far less than a facet does later on.
 _SIMPLICES_PER_FACE = 8
 
+# From one part to the next, the bound on the number of facets grows by this factor.
+_GROWTH = 3
+
 
 def _most_facets(count: int, dim: int) -> int:
     """Return McMullen's bound on the facets of a polytope with so many vertices."""
     count = max(count, dim + 1)
     low, high = dim // 2, (dim + 1) // 2
     return math.comb(count - high, low) + math.comb(count - low - 1, high - 1)
+
+
+def _most_vertices(facets: int, dim: int, count: int) -> int:
+    """Return how many of `count` vertices cannot make more than so many facets."""
+    return bisect_right(range(1, count + 1), facets, key=partial(_most_facets, dim=dim))
 
 
 def _run(points: Array, extra: str = "") -> ConvexHull:
@@ -59,15 +68,15 @@ def convex_hull(points: Array, operation: str) -> ConvexHull:
     if _most_facets(count, dim) <= _QUICK_FACETS:
         return _within_limits(_run(points), operation)
     check_time()
-    added, volume = dim + 1, 0.0
-    while _most_facets(2 * added, dim) <= current().faces:
-        added *= 2
+    taken, volume = _most_vertices(current().faces, dim, count), 0.0
     # Up to three dimensions the work is in step with the points. Above, Qhull is stopped after
-    # ever more of them, so that the number of facets about triples each time.
-    while dim > 3 and added < count:
-        hull = _within_limits(interruptibly(partial(_run, points, f" TA{added}")), operation)
+    # ever more of them; it starts from a simplex.
+    while dim > 3 and taken < count:
+        stop = f" TA{max(taken - dim - 1, 1)}"
+        hull = _within_limits(interruptibly(partial(_run, points, stop)), operation)
         if hull.volume == volume:
             return hull
-        added, volume = math.ceil(added * 3 ** (1 / (dim // 2))), hull.volume
+        more = _most_vertices(_GROWTH * _most_facets(taken, dim), dim, count)
+        taken, volume = max(more, taken + 1, dim + 3), hull.volume
         check_time()
     return _within_limits(interruptibly(partial(_run, points)), operation)

@@ -1,21 +1,21 @@
 """The four set types. Each is a special case, and a subclass, of the one before."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from setlib._arrays import Array, Entries, MatrixLike, entries, matrix, read_only, vector
 from setlib._forms.pieces import (
+    Hull,
     Interval,
     Pieces,
     given,
     is_convex,
-    is_zonotope,
-    outer_box,
     zonotope,
 )
+from setlib._limits import current
 from setlib._sets import pickling
 from setlib._sets.algebra import Algebra
 from setlib._sets.geometry import Geometry
@@ -79,6 +79,8 @@ class HybridZonotope(
         >>> sl.Zonotope([[1, 1], [0, 1]], [0, 0]).bounding_box()
         Box([-2.0, -1.0], [2.0, 1.0])
         """
+        if type(self) is Box and current().structure:
+            return self
         box = Box.__new__(Box)
         box._store([self._bounds(time_limit)], self._dim)
         return box
@@ -170,14 +172,18 @@ class Box(Zonotope):
         self._store([Interval(low, high)], len(low))
 
     @property
+    def _interval(self) -> Interval:
+        return cast("Interval", self._stored[0])
+
+    @property
     def lower(self) -> Array:
         """The least value of each coordinate of a box."""
-        return read_only(outer_box(self._stored[0]).lower)
+        return read_only(self._interval.lower)
 
     @property
     def upper(self) -> Array:
         """The greatest value of each coordinate of a box."""
-        return read_only(outer_box(self._stored[0]).upper)
+        return read_only(self._interval.upper)
 
     def __repr__(self) -> str:
         return f"Box({(self.lower + 0.0).tolist()}, {(self.upper + 0.0).tolist()})"
@@ -189,11 +195,12 @@ TYPES = {kind.__name__: kind for kind in (HybridZonotope, ConstrainedZonotope, Z
 def narrowest_type(pieces: Pieces) -> type[HybridZonotope]:
     if len(pieces) != 1:
         return HybridZonotope if pieces else ConstrainedZonotope
-    if isinstance(pieces[0], Interval):
+    only = pieces[0]
+    if isinstance(only, Interval):
         return Box
-    if is_zonotope(pieces[0]):
-        return Zonotope
-    return ConstrainedZonotope if is_convex(pieces[0]) else HybridZonotope
+    if not is_convex(only):
+        return HybridZonotope
+    return ConstrainedZonotope if isinstance(only, Hull) or len(only.b) else Zonotope
 
 
 def assemble(kind: type[HybridZonotope], pieces: Pieces, dim: int) -> HybridZonotope:

@@ -19,8 +19,8 @@ from setlib._tolerances import MIXED_SOLVER, SOLVER, SOLVER_SMALLEST_ENTRY
 _Highs: Any = _core._Highs
 
 # Python sees no Ctrl-C while it waits in C++. So a solve gets this many operations on the calling
-# thread, a tenth of a second or so, and then moves to one that can be stopped.
-_UNINTERRUPTED_WORK = 2e8
+# thread, under a second, and then moves to one that can be stopped.
+_UNINTERRUPTED_WORK = 4e8
 
 # The simplex method takes a few iterations for each row and column. At this many it is cycling.
 _CYCLING = 500

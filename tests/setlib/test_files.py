@@ -51,6 +51,23 @@ def test_version_1_still_opens():
     assert bits(pickle.loads((STORED / "set-1.pickle").read_bytes())) == bits(X)
 
 
+@pytest.mark.parametrize("name", ["set-2.json", "set-2.pickle"])
+def test_version_2_opens_with_its_rounding(name):
+    path = STORED / name
+    X = sl.load(path) if path.suffix == ".json" else pickle.loads(path.read_bytes())
+    assert X.volume() == pytest.approx(0 + 1 + 2)
+    assert X.contains([[0, 0], [1, 0], [3, 0.5], [0.5, 1e-6]]).tolist() == [True] * 3 + [False]
+    assert sl.to_dict(X) == json.loads((STORED / "set-2.json").read_text())
+
+
+def test_a_contact_far_away_that_version_1_stored_is_still_there():
+    # The row is out of reach by 1e-7, which a centre of 1e9 explains.
+    piece = {"kind": "matrices", "G": [[1]], "c": [1e9], "b": [1 + 1e-7], "binary": []}
+    piece["A"] = {"rows": [0], "columns": [0], "values": [1]}
+    document = {"format": "setlib", "version": 1, "type": "ConstrainedZonotope", "dim": 1}
+    assert [1] in sl.from_dict(document | {"pieces": [piece]}) - [1e9]
+
+
 def zonoopt_document():
     def matrix(rows, cols, *values):
         places = list(range(len(values)))
@@ -93,7 +110,7 @@ def places(node, path=()):
 @pytest.mark.parametrize("own", [True, False])
 def test_damage_to_any_field_is_an_error_that_names_it(folder, damage, own):
     whole = (
-        sl.to_dict(random_set(np.random.default_rng(0), 2, "hybrid")[0])
+        sl.to_dict(2 * random_set(np.random.default_rng(0), 2, "hybrid")[0])
         if own
         else zonoopt_document()
     )

@@ -118,4 +118,4 @@ def test_ctrl_c_ends_a_large_sparse_solve_after_little_work(monkeypatch):
     finally:
         signal.signal(signal.SIGINT, before)
     # The whole solve takes several iterations for each of the 1,500 rows.
-    assert iterations[0] < 150
+    assert iterations[0] < 1500 / 4

@@ -162,8 +162,8 @@ def test_an_invariant_set_that_is_reached_only_in_the_limit_is_invariant():
 
 def test_a_slow_escape_is_not_called_invariant():
     for inputs in (None, sl.Box([0], [0])):
+        creeping = reach.LinearSystem([[1 + 1e-9]], inputs=inputs)
         with pytest.raises(sl.LimitError):
-            creeping = reach.LinearSystem([[1 + 1e-9]], inputs=inputs)
             reach.maximal_invariant(creeping, sl.Box([-1], [1]), max_steps=10)
 
 

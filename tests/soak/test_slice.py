@@ -1,0 +1,73 @@
+"""A quick slice of the soak. `python -m tests.soak` is the long run."""
+
+from functools import cache
+
+import pytest
+
+import setlib as sl
+from tests.soak.families import FAMILIES
+from tests.soak.runner import run_case
+
+# How many seeds of each family to run: most where sets touch, or are flat or sharp.
+CASES = {
+    "single": 10,
+    "chains": 20,
+    "touching": 50,
+    "flush": 40,
+    "near_misses": 25,
+    "stretched": 10,
+    "many_dimensions": 3,
+    "lattice": 6,
+    "subsets": 8,
+    "knife_edges": 15,
+    "differences": 45,
+    "erosion": 40,
+    "halfspaces": 45,
+    "outer": 15,
+    "matrices": 6,
+    "plots": 1,
+    "optimisation": 1,
+    "linear": 25,
+    "piecewise": 10,
+    "logical": 5,
+    "closed_loop": 4,
+    "networks": 6,
+    "smooth_systems": 3,
+    "graphs": 3,
+    "tubes": 15,
+    "maximal": 25,
+    "minimal": 5,
+}
+
+# The public names that no case writes out, and why.
+NOT_CALLED = {
+    "EmptySetError": "expected of the bounding box of an empty set",
+    "LimitError": "counted as a refusal",
+    "SolverError": "counted as a refusal, or as undecided",
+    "VolumeEstimate": "returned by estimate_volume, and judged there",
+    "Safety": "returned by check_safety, and judged there",
+    "System": "the base of the systems",
+    "limits": "every case runs inside it",
+}
+
+
+@cache
+def results_of(family):
+    return [run_case(family, seed) for seed in range(CASES[family])]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_answer_is_right(family):
+    results = results_of(family)
+    assert any(result.counts for result in results)
+    failing = [result for result in results if result.failures]
+    if failing:
+        cases = ", ".join(f"{family}:{result.seed}" for result in failing)
+        pytest.fail(f"{cases} failed; the first:\n{failing[0].failures[0].code}", pytrace=False)
+
+
+def test_every_public_name_is_exercised_or_has_a_reason():
+    methods = [name for kind in (sl.Box, sl.reach.System) for name in dir(kind)]
+    public = {name for name in (*sl.__all__, *sl.reach.__all__, *methods) if name[0] != "_"}
+    used = {name for family in CASES for result in results_of(family) for name in result.names_used}
+    assert public - used == set(NOT_CALLED)
