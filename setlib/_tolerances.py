@@ -35,9 +35,9 @@ PARALLEL = 64 * EPS
 # also how well a refined solution of a linear program meets its rows and attains its bound.
 TOUCH = 2.0**-42
 
-# How far the slack of the rows may raise a bound, as estimated from the multipliers. A larger
-# estimate comes from a knife edge, where it overshoots, so the widened rows are solved instead.
-LINEAR_BLUR = 2.0**-30
+# How far the slack of the rows may raise a bound, as estimated from the multipliers. The estimate
+# overshoots at a corner or a knife edge, so above a few times FLAT the widened rows are solved.
+LINEAR_BLUR = 2.0**-38
 
 # HiGHS's tolerance on rows, bounds and reduced costs; the least that it reliably reaches.
 SOLVER = 1e-9

@@ -41,9 +41,6 @@ _OPERATION = "subset test"
 _LARGEST_CERTIFICATE = 20_000
 _FEW_FACETS = 500
 
-# Membership may accept a point at twice its tolerance, and must refuse a witness.
-_BEYOND_MEMBERSHIP = 2.4
-
 
 def point_outside(first: Pieces, second: Pieces, dim: int) -> Array | None:
     """Return a point of `first` that is not in `second`, or None if there is none."""
@@ -58,7 +55,8 @@ def point_outside(first: Pieces, second: Pieces, dim: int) -> Array | None:
     if box is None or not len(tips):
         return tips[0] if len(tips) else None
     blur = np.max([rounding(oracle.piece) + oracle.noise() for oracle in oracles], axis=0)
-    margin = _BEYOND_MEMBERSHIP * membership.tolerance(box) + blur
+    # This is well past the tolerance of membership, which therefore refuses any witness.
+    margin = SUBSET / math.sqrt(dim) * (box.upper - box.lower) / 2 + blur
     witness = _first_missing(second, tips, margin)
     if witness is not None:
         return witness

@@ -22,7 +22,7 @@ from setlib._geometry.faces import VERTEX_DIMENSION
 from setlib._geometry.subtraction import listed, thinness, without
 from setlib._limits import check_count, checked
 from setlib._queries.leaves import leaves
-from setlib._queries.support import bounding_box, is_empty, support
+from setlib._queries.support import bounding_box, is_empty, least_support
 from setlib._tolerances import nonzero
 
 # Holes are taken out too small by this many times what a cut ignores, so that the places where W
@@ -39,7 +39,7 @@ def _eroded(piece: Piece, W: Pieces, operation: str) -> list[Piece]:
     moved = operations.translate(piece, -faces.centre(W[0]), drift)
     # Where W only just fits, opposite facets meet, and rounding must not make them cross.
     doubt = cutter.doubt(H, h) + np.abs(H) @ np.max([rounding(part) for part in W], axis=0)
-    kept = operations.below(moved, H, h - support(W, H), doubt)
+    kept = operations.below(moved, H, h - least_support(W, H), doubt)
     return [] if kept is None or is_empty(kept) else [kept]
 
 

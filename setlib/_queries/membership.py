@@ -44,7 +44,7 @@ class _Held(NamedTuple):
     possibly: Mask
 
 
-def tolerance(box: Bounds | Interval) -> Array:
+def _tolerance(box: Bounds | Interval) -> Array:
     """Return how far along each axis a point may be from a set with this bounding box."""
     return MEMBER / math.sqrt(len(box.lower)) * (box.upper - box.lower) / 2
 
@@ -52,18 +52,18 @@ def tolerance(box: Bounds | Interval) -> Array:
 def contains(pieces: Pieces, points: Array, margin: Array | None = None) -> Mask:
     """Say which rows of `points` lie in the union, or within `margin` of it along each axis.
 
-    The margin is the set's own `tolerance` if none is given.
+    The margin is the set's own tolerance if none is given.
     """
     if not pieces or not len(points):
         return np.zeros(len(points), bool)
     if margin is not None:
         return _held(pieces, points, margin).possibly
-    inside, possibly = _held(pieces, points, tolerance(outer_hull(pieces)))
+    inside, possibly = _held(pieces, points, _tolerance(outer_hull(pieces)))
     if not any(map(needs_solver, pieces)):
         return possibly
     doubtful = possibly & ~inside
     if doubtful.any() and (box := bounding_box(pieces, points.shape[1])):
-        inside[doubtful] = _held(pieces, points[doubtful], tolerance(box)).possibly
+        inside[doubtful] = _held(pieces, points[doubtful], _tolerance(box)).possibly
     return inside
 
 

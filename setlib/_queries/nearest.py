@@ -82,7 +82,9 @@ def _closest(
     if first is None:
         return None
     kept, weights, step = first[None], np.ones(1), X.G @ first + offset
-    while step.any():
+    # A point far along a long axis may gain less than rounding, and yet turn the direction.
+    stalls, shortest = 0, math.hypot(*step)
+    while step.any() and stalls <= 2 * len(x):
         check_time()
         direction = step / np.abs(step).max()
         further = extreme(-direction @ X.G)
@@ -93,8 +95,9 @@ def _closest(
             break
         more = np.vstack((kept, further))
         found = _to_hull(more @ X.G.T + offset, np.append(weights, 0.0), half)
-        if found is None or math.hypot(*found[1]) >= math.hypot(*step):
+        if found is None or (length := math.hypot(*found[1])) > shortest * (1 + FLAT):
             break
+        stalls, shortest = 0 if length < shortest else stalls + 1, min(length, shortest)
         used = found[0] > 0
         kept, weights, step = more[used], found[0][used], found[1]
     return weights @ kept, step

@@ -123,7 +123,9 @@ class Oracle:
         """Return the support less what slack adds to it, which rounding alone cannot explain."""
         if not needs_solver(self.piece):
             return outer_support(self.piece, D)
-        return np.asarray(self.extremes(D)[0] - np.abs(D) @ self.noise())
+        before, values = len(self._blurs), self.extremes(D)[0]
+        blurs = np.array([blur for _, blur, _ in self._blurs[before:]])
+        return values - 2 * blurs if len(blurs) == len(D) else values
 
     def noise(self) -> Array:
         """Return how far along each axis slack and the solver may have moved the points so far."""
@@ -218,6 +220,12 @@ def safe_support(pieces: Pieces, D: Array) -> Array:
         groups.setdefault(hidden_drift(piece).tobytes(), []).append(piece)
     found = [support(group, D) + np.abs(D) @ hidden_drift(group[0]) for group in groups.values()]
     return np.asarray(np.max(found, axis=0))
+
+
+def least_support(pieces: Pieces, D: Array) -> Array:
+    """Return `Oracle.least_support` for a union."""
+    found = [Oracle(piece).least_support(D) for piece in checked(pieces)]
+    return np.asarray(np.max([np.full(len(D), -math.inf), *found], axis=0))
 
 
 def bounding_box(pieces: Pieces, dim: int) -> Interval | None:

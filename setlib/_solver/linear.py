@@ -121,10 +121,10 @@ class LinearProgram:
     def _misses_by_less(self, point: Array, allowed: Array) -> bool:
         return bool((np.abs(self._A @ point - self.b) <= allowed).all())
 
-    def _is_tight(self, cost: Array, found: Solution, share: float = TOUCH) -> bool:
+    def _is_tight(self, cost: Array, found: Solution) -> bool:
         ceiling = np.abs(cost).sum()
         blur = min(4 * found.blur, LINEAR_BLUR * ceiling)
-        return bool(found.bound - cost @ found.point <= share * ceiling + blur)
+        return bool(found.bound - cost @ found.point <= TOUCH * ceiling + blur)
 
     def _bounded(self, cost: Array, point: Array, y: Array, width: Array | None = None) -> Solution:
         """Prove a bound for the rows as widened by their slack, or by a larger `width`."""
@@ -197,11 +197,12 @@ class LinearProgram:
             elif (status is Status.INFEASIBLE or tries > 2) and level < 2:
                 level, tries = level + 1, 0
         # Nearly parallel rows, and entries that HiGHS ignores, can hold the error above rounding.
+        # Huge multipliers then magnify it, so a bound is as good as its blur.
         usable = [
             one
             for one in candidates
             if self._misses_by_less(one.point, 2 * self.allowed + UNREFINED)
-            and self._is_tight(cost, one, UNREFINED)
+            and one.bound - cost @ one.point <= UNREFINED * np.abs(cost).sum() + 2 * one.blur
         ]
         if not usable:
             raise SolverError("the constraints are too ill-conditioned to decide")

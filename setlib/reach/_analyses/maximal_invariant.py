@@ -16,7 +16,7 @@ from setlib._geometry import faces, inequalities
 from setlib._geometry.cutters import Cutter
 from setlib._limits import check_time
 from setlib._queries.leaves import leaves
-from setlib._queries.support import Oracle, is_empty, support
+from setlib._queries.support import Oracle, is_empty, least_support
 from setlib._sets import storage
 from setlib._tolerances import LIMIT, ROUNDING, THIN, nonzero
 from setlib.reach._analyses.minimal_invariant import gave_up, linear_plant
@@ -72,7 +72,7 @@ def _admissible(plant: LinearPlant, allowed: Piece, steps: int) -> Piece | None:
         if current is None or is_empty(current):
             return None
         this_step = np.abs(H) @ blur
-        so_far, room, H = so_far + this_step, room - support(pushes, H), H @ plant.A
+        so_far, room, H = so_far + this_step, room - least_support(pushes, H), H @ plant.A
         # A step may pass a row only by its own rounding. That of earlier steps widens the set.
         doubt = np.minimum(so_far, _STEPS_OF_DOUBT * this_step)
         h = room + H @ centre + (so_far - doubt)

@@ -112,6 +112,8 @@ def nearest_point(script, truth):
 
 
 def distance_to_set(script, truth):
+    if truth.dim > 4:  # The oracle's own Minkowski sum would use up the case's time.
+        return
     normal = shapes.direction(script.rng, truth.dim)
     gap = times(script.rng.choice([0, shapes.HALF]), normal)
     cell = shapes.neighbour(script.rng, truth.cells, normal).moved(gap)
