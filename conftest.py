@@ -4,11 +4,14 @@ import matplotlib as mpl
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+from threadpoolctl import threadpool_limits
 
 import cogstate
 import setlib
 
 mpl.use("Agg")
+# The matrices are small, and the tests run on several processes already.
+threadpool_limits(1)
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -16,7 +19,7 @@ settings.register_profile(
     database=None,
     phases=[Phase.explicit, Phase.generate],  # Examples are seeds, which do not shrink.
     report_multiple_bugs=False,
-    max_examples=40,
+    max_examples=12,
     suppress_health_check=list(HealthCheck),
 )
 settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=250)

@@ -4,18 +4,18 @@ from cogstate._estimation.decisions import Question, next_question, will_enter, 
 from cogstate._estimation.estimator import Estimate, Estimator
 from cogstate._evaluation.person import PersonResult
 from cogstate._evaluation.study import Evaluation, evaluate
-from cogstate._files.documents import load, save
-from cogstate._files.results import write_results
-from cogstate._files.study import read_study
-from cogstate._files.tables import StudyError
-from cogstate._identification.calibrated.method import fit_prior
-from cogstate._identification.methods import identify
+from cogstate._methods.calibrated.prior import Prior
+from cogstate._methods.calibrated.training import fit_prior
+from cogstate._methods.registry import identify
 from cogstate._model import Model, Region, Signals
-from cogstate._prior import Prior
 from cogstate._recording import Recording
 from cogstate._report.plots import plot_auc, plot_feasible_sets, plot_inputs, plot_state
+from cogstate._report.results import write_results
 from cogstate._report.words import describe
-from cogstate._simulation import simulate
+from cogstate._storage.documents import load, save
+from cogstate._study.reading import read_study
+from cogstate._study.simulation import simulate
+from cogstate._study.tables import StudyError
 
 __all__ = [
     "Estimate",

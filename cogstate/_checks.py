@@ -1,15 +1,41 @@
 """Array types, and checks on the numbers that users hand in."""
 
+import re
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 Integers: TypeAlias = NDArray[np.int64]
+Shape = TypeVar("Shape")
+
+_JSON_WORDS = {
+    "bool": "true or false",
+    "int": "a whole number",
+    "float": "a number",
+    "str": "text",
+    "array": "a list",
+    "object": "an object",
+}
+
+
+def shaped(document: Any, shape: type[Shape], place: str = "") -> Shape:
+    """Return parsed JSON as the declared type, or raise an error that names the field."""
+    try:
+        return msgspec.convert(document, shape)
+    except msgspec.ValidationError as error:
+        problem, _, path = str(error).partition(" - at `$")
+    field = (place + path.rstrip("`")).lstrip(".")
+    if missing := re.fullmatch(r"Object missing required field `(.*)`", problem):
+        raise ValueError(f"the field {f'{field}.{missing[1]}'.lstrip('.')!r} is missing")
+    problem = problem.removeprefix("Expected ").replace(", got ", ", not ").replace(" | ", "` or `")
+    words = re.sub(r"`(\w+)`", lambda kind: _JSON_WORDS.get(kind[1], kind[1]), problem)
+    raise ValueError(f"{field} must be {words}")
 
 
 def array(value: Any, name: str, shape: Sequence[int | None], *, gaps: bool = False) -> Array:
@@ -59,12 +85,6 @@ def whole(value: Any, name: str, least: int) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name} must be a whole number from {least}, not {value!r}")
     return int(value)
-
-
-def flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool):
-        raise ValueError(f"{name} must be true or false, not {value!r}")
-    return value
 
 
 def texts(value: Any, name: str) -> tuple[str, ...]:

@@ -1,15 +1,14 @@
 """A person's model."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import setlib as sl
 from cogstate import _checks
-from cogstate._checks import Array
-from cogstate._prior import Prior
+from cogstate._checks import Array, Mask
 
 
 class Region(NamedTuple):
@@ -32,30 +31,18 @@ class Signals(NamedTuple):
     bound: Array
 
 
-class Leaning(NamedTuple):
-    """The odds of reliance grow with weights . (x - threshold); `habit` is their log so far.
+class Tuning(Protocol):
+    """What a method other than the published one keeps with its models."""
 
-    `weights` has a row for the person's own rule, and one for the population's.
-    """
-
-    weights: Array
-    threshold: Array
-    habit: float
+    @property
+    def method(self) -> str: ...
 
 
-class Calibration(NamedTuple):
-    """What a calibrated model was fitted with, and its rule for forecasts.
-
-    `prior` is None for a person fitted alone, and `promised` is false if there were too few
-    reports for the coverage.
-    """
-
-    prior: Prior | None
-    coverage: float
-    promised: bool
-    bias: Array
-    leaning: Leaning
-    forecaster: Array
+def spliced(states: sl.HybridZonotope, new: sl.HybridZonotope, which: Mask) -> sl.HybridZonotope:
+    """Return the set with the coordinates `which` taken from `new` instead."""
+    if which.all() or not which.any():
+        return new if which.any() else states
+    return states.linear_map(np.diag(~which)) + new.linear_map(np.diag(which))
 
 
 def state_space(n: int) -> sl.Box:
@@ -118,7 +105,7 @@ class Model:
         subspace: Sequence[int] | None = None,
         signals: Signals | None = None,
         patience: int = 1,
-        calibration: Calibration | None = None,
+        calibration: Tuning | None = None,
         notes: Sequence[str] = (),
     ) -> None:
         self.C = _checks.array(C, "Model: C", (None,))
@@ -153,13 +140,18 @@ class Model:
         offset = _checks.array(offset, "Model: the signals' offset", (len(H),))
         self.signals = Signals(H, offset, np.where(ignored, np.inf, bound))
         self.patience = _checks.whole(patience, "Model: patience", 1)
-        self.calibration = calibration
+        self.calibration: Any = calibration
         self.notes = _checks.texts(notes, "Model: notes")
 
     @property
     def method(self) -> str:
         """The method by which the model is identified again: "conformant" or "calibrated"."""
-        return "conformant" if self.calibration is None else "calibrated"
+        return "conformant" if self.calibration is None else self.calibration.method
+
+    @property
+    def _selected(self) -> Mask:
+        """Which states are in the subspace."""
+        return np.isin(np.arange(len(self.C)), self.subspace)
 
     def _check_set(self, states: object, name: str) -> sl.HybridZonotope:
         """Return the argument if it is a set over this model's states, and raise otherwise."""

@@ -113,6 +113,12 @@ class Recording:
     def _arguments(self) -> dict[str, Any]:
         return {"step" if name == "steps" else name: value for name, value in vars(self).items()}
 
+    def _lasted(self) -> Integers:
+        """Return for each row how many in a row have had its value of reliance, itself included."""
+        rows = np.arange(len(self))
+        switched = np.diff(self.reliance, prepend=-1) != 0
+        return np.asarray(rows - np.maximum.accumulate(rows * switched) + 1)
+
     def __len__(self) -> int:
         return len(self.reports)
 

@@ -11,6 +11,8 @@ from setlib._sets.building import cartesian_product, empty, from_halfspaces, fro
 from setlib._sets.classes import Box, ConstrainedZonotope, HybridZonotope, Zonotope
 from setlib._sets.geometry import VolumeEstimate
 
+__version__ = "1.1.0"
+
 __all__ = [
     "Box",
     "ConstrainedZonotope",

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from setlib._arrays import agree
 from setlib._forms.pieces import rounding
-from setlib._sets.base import pieces_of
+from setlib._sets import storage
 from setlib._sets.classes import Box, HybridZonotope
 from setlib._tolerances import SOLVER, nonzero
 
@@ -36,12 +36,12 @@ def cvxpy_constraints(X: HybridZonotope, x: Any) -> list["Constraint"]:
     import cvxpy
 
     cp: Any = cvxpy
-    pieces_of(X, "cvxpy constraints", "the first argument")
+    storage.pieces_of(X, "cvxpy constraints", "the first argument")
     x = cp.vec(x, order="F")
     agree("cvxpy constraints", "the expression", x.size, "entries", X.dim)
     if isinstance(X, Box):
         return [x >= X.lower, x <= X.upper]
-    form = X._compact
+    form = storage.matrices(X)
     order = np.argsort(form.binary, kind="stable")
     binary = int(form.binary.sum())
     # cvxpy has no variable of size 0, so one idle factor is always added.

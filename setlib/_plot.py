@@ -12,7 +12,7 @@ from setlib._forms.pieces import Hull
 from setlib._geometry import faces, point_hulls
 from setlib._limits import checked
 from setlib._queries.leaves import leaves
-from setlib._sets.base import pieces_of
+from setlib._sets import storage
 from setlib._sets.classes import HybridZonotope
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def plot(
 
     sets = [X] if isinstance(X, HybridZonotope) or not isinstance(X, Iterable) else list(X)
     for index, one in enumerate(sets):
-        pieces_of(one, "plot", f"set {index}", sets[0].dim if index else None)
+        storage.pieces_of(one, "plot", f"set {index}", sets[0].dim if index else None)
     if not sets:
         return ax or plt.gca()
     dim = sets[0].dim
@@ -73,7 +73,7 @@ def plot(
     shades = plt.get_cmap("viridis")(np.linspace(0.0, 0.9, len(sets)))
     for index, one in enumerate(checked(sets)):
         shade = color if color is not None else shades[index] if len(sets) > 1 else "C0"
-        for leaf in checked(leaves(one._pieces, "plot")):
+        for leaf in checked(leaves(storage.pieces(one), "plot")):
             hull = faces.vertices(operations.linear(leaf, np.eye(dim)[chosen]), "plot")
             if len(chosen) == 1:
                 hull = Hull(np.column_stack((hull.points, np.full(len(hull.points), index))))

@@ -5,35 +5,72 @@ blocks. A block with a file name after its language is written to that file firs
 UPDATE_DOCS=1, the pictures that the examples save and the API reference are written to docs/.
 """
 
+import base64
 import doctest
 import inspect
 import os
 import re
+import shlex
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from PIL import Image
 
 import cogstate
 import setlib
+from tests import ROOT
+from tests.commands import run_here
 
-ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*) ?(\S*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
+def taken_file(words, mark):
+    """Remove a redirection from a command's words, and return its file."""
+    if mark not in words:
+        return None
+    place = words.index(mark)
+    del words[place]
+    return Path(words.pop(place))
+
+
 def run_commands(text):
+    """Run the `cogstate` commands of a block, and return what they print."""
+    outputs = []
     for line in text.replace("\\\n", " ").splitlines():
-        if found := re.search(r"(?:^|&& )(cogstate .*)", line):
-            command = f'"{sys.executable}" -m {found[1]}'
-            environment = {**os.environ, "PYTHONPATH": str(ROOT)}
-            done = subprocess.run(
-                command, shell=True, capture_output=True, text=True, env=environment
-            )
-            assert done.returncode == 0, f"{line}\n{done.stderr}"
+        if found := re.search(r"(?:^|&& )cogstate (.*)", line):
+            words = shlex.split(found[1])
+            source, sink = taken_file(words, "<"), taken_file(words, ">")
+            status, printed, complaints = run_here(words, source.read_bytes() if source else b"")
+            assert status == 0, f"{line}\n{complaints}"
+            if sink:
+                sink.write_text(printed, encoding="utf-8")
+            outputs.append(printed)
+    return outputs
+
+
+def check_the_demo(printed):
+    """It ends in one screen, and its report leads with the picture that the README shows."""
+    lines = printed.splitlines()
+    assert len(lines) <= 24
+    assert max(map(len, lines)) <= 80
+    page = Path(lines[-1].removeprefix("Open ")).read_text(encoding="utf-8")
+    assert re.search("<h2.*?>(.*?)</h2>", page)[1].startswith("The calibrated sets")
+    written = {path.as_posix() for path in Path("cogstate-demo").rglob("*.*")}
+    names = ("estimates.csv", "predictions.csv", "summary.json", "report.html")
+    expected = [*names, *(f"calibrated/{name}" for name in names), "simulated-study.csv"]
+    assert written == {f"cogstate-demo/{name}" for name in expected}
+    Path("report.png").write_bytes(base64.b64decode(re.search('base64,(.*?)"', page)[1]))
+    if not os.environ.get("UPDATE_DOCS"):
+        # Fonts differ between machines, so the pictures are compared in blocks of ten pixels.
+        drawn, shown = (
+            np.array(Image.open(folder / "report.png").convert("L").reduce(10), float)
+            for folder in (Path(), ROOT / "docs" / "images")
+        )
+        assert np.abs(drawn - shown).mean() < 1
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -51,7 +88,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             assert not doctest.DocTestRunner().run(example, clear_globs=False).failed
             names = example.globs
         elif language == "sh":
-            run_commands(text)
+            outputs = run_commands(text)
+            if "cogstate demo" in text:
+                check_the_demo(outputs[0])
     plt.close("all")
     if os.environ.get("UPDATE_DOCS"):
         for picture in tmp_path.glob("*.png"):

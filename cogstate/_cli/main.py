@@ -5,74 +5,64 @@ import os
 import signal
 import sys
 from concurrent.futures import BrokenExecutor
-from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import setlib as sl
-from cogstate._cli import options, terminal
+from cogstate._cli import demo, options, terminal
 from cogstate._estimation.estimator import Estimator
 from cogstate._evaluation.settings import last_training_row
-from cogstate._evaluation.study import GROUPS, Evaluation, evaluate, prior_of_group
-from cogstate._evaluation.tables import comparison_table
-from cogstate._files import documents, results
-from cogstate._files.atomic import check_folder, publish
-from cogstate._files.stream import Session, serve
-from cogstate._identification.calibrated.method import fit_prior
-from cogstate._identification.methods import check_method, identify
+from cogstate._evaluation.study import priors_from_others
+from cogstate._evaluation.workers import runner
+from cogstate._live.session import Session
+from cogstate._live.stream import serve
+from cogstate._methods.calibrated.training import fit_prior
+from cogstate._methods.registry import check_method, identify
 from cogstate._recording import Recording
+from cogstate._report import results
 from cogstate._report.words import describe
-from cogstate._simulation import simulate
+from cogstate._storage import documents
+from cogstate._storage.atomic import check_folder, publish
 
 Study = dict[str, Recording]
 
 app = typer.Typer(
-    help="Bound a person's trust, perceived risk and workload with a set.",
     add_completion=False,
     no_args_is_help=True,
+    # The boxed help shows Python's types beside the flags.
+    rich_markup_mode=None,
+    context_settings={"max_content_width": 100},
     pretty_exceptions_enable=False,
 )
 
 
-def _evaluated(study: Study, **settings: Any) -> Evaluation:
-    with terminal.progress_bar(f"Estimating ({settings['method']})", len(study)) as advance:
-        evaluation = evaluate(study, progress=advance, **settings)
-    if not evaluation.people:
-        terminal.show_skipped(evaluation.skipped)
-        raise ValueError("nobody could be analysed, so nothing was written")
-    return evaluation
+def _show_version(asked: bool) -> None:
+    if asked:
+        terminal.say(f"cogstate {sl.__version__}")
+        raise typer.Exit
 
 
-@app.command()
-def demo(out: options.Out = Path("cogstate-demo"), seed: options.Seed = 0) -> None:
+@app.callback()
+def _before_any_command(
+    _version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Show the version and exit.", callback=_show_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    """Bound a person's trust, perceived risk and workload with a set."""
+
+
+@app.command("demo")
+def run_demo(out: options.Out = Path("cogstate-demo"), seed: options.Seed = 0) -> None:
     """Run both methods on a simulated study of drivers."""
-    check_folder(out)
-    terminal.say("A simulated study of 12 drivers; 30 other simulated drivers give the prior.")
-    study, truth = simulate(12, seed)
-    prior = fit_prior(simulate(30, seed + 1).recordings)
-    both = {
-        method: replace(
-            _evaluated(study, train_reports=5, seed=seed, method=method, prior=given),
-            simulated=True,
-        )
-        for method, given in (("conformant", None), ("calibrated", prior))
-    }
-    comparison = comparison_table(both, truth, 30)
-    publish(
-        results.result_files(both["conformant"], out, comparison)
-        | results.result_files(both["calibrated"], out / "calibrated", comparison)
-        | {out / "simulated-study.csv": results.study_table(study)}
-    )
-    for method, evaluation in both.items():
-        terminal.say(f"The {method} method, on the simulated study")
-        terminal.show_results(evaluation)
-    terminal.show_table(comparison)
-    terminal.say(f"Open {out / 'report.html'} and {out / 'calibrated' / 'report.html'}")
+    demo.run(out, seed)
 
 
-@app.command("evaluate")
+@app.command("evaluate", short_help="Estimate and forecast over a study, and write a report.")
 @options.reads_a_study
 def evaluate_study(
     study: Study,
@@ -80,7 +70,7 @@ def evaluate_study(
     train_reports: options.TrainReports = None,
     train_until: options.TrainUntil = None,
     horizons: options.Horizons = options.HORIZONS,
-    method: options.MethodName = "conformant",
+    method: options.Method = "conformant",
     coverage: options.Coverage = None,
     prior: options.PriorFile = None,
     bias: options.Bias = 0.0,
@@ -102,7 +92,7 @@ def evaluate_study(
         terminal.say(
             "Note: the prior has people of the same names; if it has seen them, the scores flatter"
         )
-    evaluation = _evaluated(
+    evaluation = terminal.evaluated(
         study,
         train_reports=train_reports,
         train_until=options.train_until(train_until, study),
@@ -120,7 +110,7 @@ def evaluate_study(
     terminal.say(f"Open {out / 'report.html'}")
 
 
-@app.command("prior")
+@app.command("prior", short_help="Learn a prior from a study, for new people.")
 @options.reads_a_study
 def write_prior(
     study: Study, out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")]
@@ -131,7 +121,7 @@ def write_prior(
     terminal.say(f"{out}: {len(prior.participants)} people, {len(prior.scores)} held-out reports")
 
 
-@app.command("identify")
+@app.command("identify", short_help="Write a model file for each person.")
 @options.reads_a_study
 def write_models(
     study: Study,
@@ -144,7 +134,7 @@ def write_models(
     ] = None,
     train_reports: options.TrainReports = None,
     train_until: options.TrainUntil = None,
-    method: options.MethodName = "conformant",
+    method: options.Method = "conformant",
     coverage: options.Coverage = None,
     prior: options.PriorFile = None,
     bias: options.Bias = 0.0,
@@ -162,20 +152,19 @@ def write_models(
         options.train_until(train_until, study),
     )
     check_method(**settings)
-    groups = {name: index % GROUPS for index, name in enumerate(study) if name in names}
-    pooled = method == "calibrated" and prior is None
-    priors = {
-        g: prior_of_group(study, g) if pooled else settings["prior"] for g in set(groups.values())
-    }
+    priors = dict.fromkeys(names, settings["prior"])
+    if prior is None:
+        with runner(1, None) as run:
+            priors = priors_from_others(study, method, names, run)
     files = {}
-    for name, group in groups.items():
+    for name in names:
         try:
             end = last_training_row(
                 study[name], train_reports, until[name] if isinstance(until, dict) else until
             )
             history = study[name][: end + 1]
             model = identify(
-                history, method, prior=priors[group], coverage=settings["coverage"], bias=bias
+                history, method, prior=priors[name], coverage=settings["coverage"], bias=bias
             )
         except ValueError as error:
             terminal.show_skipped({name: str(error)})
@@ -190,10 +179,13 @@ def write_models(
     terminal.say(f"Written to {out}")
 
 
-@app.command()
+@app.command(short_help="Answer each JSON line on standard input with an estimate.")
 def stream(
     model: Annotated[
-        Path, typer.Argument(help="A file from `cogstate identify` or `cogstate prior`.")
+        Path,
+        typer.Argument(
+            metavar="MODEL", help="A file from `cogstate identify` or `cogstate prior`."
+        ),
     ],
     horizons: options.Horizons = options.HORIZONS,
     coverage: options.Coverage = None,

@@ -5,30 +5,46 @@ from inspect import Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
-from cogstate._files.cells import parse_clock
-from cogstate._files.documents import load
-from cogstate._files.study import read_study
-from cogstate._identification.methods import Method
-from cogstate._prior import Prior
+from cogstate._methods.calibrated.prior import Prior
+from cogstate._methods.registry import METHODS, MethodName
 from cogstate._recording import Recording
+from cogstate._storage.documents import load
+from cogstate._study.cells import parse_clock
+from cogstate._study.reading import read_study
 
-TrainReports = Annotated[int | None, Option(metavar="N", min=1, help="Train up to the Nth report.")]
+
+def _at_least(least: int, metavar: str, text: str) -> Any:
+    """Return an option for a number with a lower limit, which is left out of the help."""
+
+    def checked(value: float | None) -> float | None:
+        if value is not None and not value >= least:
+            raise BadParameter(f"it must be {least} or more, not {value}")
+        return value
+
+    return Option(metavar=metavar, help=text, callback=checked)
+
+
+TrainReports = Annotated[int | None, _at_least(1, "N", "Train up to the Nth report.")]
 TrainUntil = Annotated[
     str | None, Option(metavar="TIME", help="Train up to the last report by this time.")
 ]
-Horizons = Annotated[str, Option(help="How many steps ahead to forecast reliance.")]
-MethodName = Annotated[Method, Option(help="The published method, or the calibrated one.")]
+Horizons = Annotated[str, Option(metavar="N,M", help="How many steps ahead to forecast reliance.")]
+Method = Annotated[
+    MethodName, Option(metavar="NAME", help="conformant, the published method, or calibrated.")
+]
 Coverage = Annotated[
     float | None,
-    Option(help="The share of reports that calibrated sets should hold.", show_default="0.95"),
+    Option(
+        metavar="SHARE", help="The share of reports that calibrated sets hold; 0.95 by default."
+    ),
 ]
 PriorFile = Annotated[Path | None, Option(metavar="FILE", help="A prior from `cogstate prior`.")]
-Bias = Annotated[float, Option(min=0, help="How far a report may be off beyond rounding (0-1).")]
-Window = Annotated[int, Option(min=0, help="How many past values of reliance to use.")]
-Seed = Annotated[int, Option(min=0, help="The seed of all random draws.")]
-Jobs = Annotated[int, Option(min=1, help="How many processes to use.")]
+Bias = Annotated[float, _at_least(0, "SHARE", "How far a report may be off beyond rounding (0-1).")]
+Window = Annotated[int, _at_least(0, "N", "How many past values of reliance to use.")]
+Seed = Annotated[int, _at_least(0, "N", "The seed of all random draws.")]
+Jobs = Annotated[int, _at_least(1, "N", "How many processes to use.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
 
 HORIZONS = "15,30,45,60"
@@ -38,11 +54,13 @@ _DAYS = 30 * 86_400
 
 
 def _reading(text: str, metavar: str) -> Any:
-    return Option(help=text, metavar=metavar, rich_help_panel="Reading the study")
+    return Option(help=text, metavar=metavar)
 
 
 def _read(
-    study: Annotated[Path, Argument(help="A CSV, TSV or xlsx file, or a folder of them.")],
+    study: Annotated[
+        Path, Argument(metavar="STUDY", help="A CSV, TSV or xlsx file, or a folder of them.")
+    ],
     states: Annotated[str, _reading("The columns of self-reports.", "A,B")],
     scale: Annotated[
         str, _reading("The rating scale, or one for each state: a=0:10:1,b=1:7:1.", "MIN:MAX:STEP")
@@ -113,8 +131,8 @@ def train_until(text: str | None, study: dict[str, Recording]) -> float | dict[s
     return {name: moment[0] - clock for name, clock in zip(study, clocks, strict=True)}
 
 
-def calibration(method: Method, coverage: float | None, prior: Path | None) -> dict[str, Any]:
-    if method != "calibrated" and (coverage is not None or prior is not None):
+def calibration(method: MethodName, coverage: float | None, prior: Path | None) -> dict[str, Any]:
+    if not METHODS[method].promises_coverage and (coverage is not None or prior is not None):
         raise ValueError("--coverage and --prior go with --method calibrated")
     loaded = None if prior is None else load(prior)
     if not isinstance(loaded, Prior | None):

@@ -1,7 +1,9 @@
 """What the commands print. Users' text is never read as markup or as terminal codes."""
 
+import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -9,8 +11,12 @@ from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 from rich.text import Text
 
-from cogstate._evaluation.study import Evaluation
+from cogstate._evaluation.study import Evaluation, evaluate
 from cogstate._evaluation.tables import TextTable, estimation_table, forecast_table
+from cogstate._recording import Recording
+from cogstate._report.words import missed_reports
+
+_PARAGRAPH_WIDTH = 78
 
 
 def _text(text: str) -> Text:
@@ -24,9 +30,26 @@ def say(text: str, *, aside: bool = False) -> None:
 @contextmanager
 def progress_bar(title: str, total: int) -> Iterator[Callable[[str], None]]:
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True)) as bar:
+    console = Console(stderr=True)
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
         task = bar.add_task(title, total=total)
         yield lambda _name: bar.advance(task)
+
+
+def evaluated(study: dict[str, Recording], **settings: Any) -> Evaluation:
+    with progress_bar(f"Estimating ({settings['method']})", len(study)) as advance:
+        evaluation = evaluate(study, progress=advance, **settings)
+    if not evaluation.people:
+        show_skipped(evaluation.skipped)
+        raise ValueError("nobody could be analysed, so nothing was written")
+    return evaluation
+
+
+def explain(text: str) -> None:
+    """Print a paragraph, in lines that fit a small window."""
+    say(textwrap.fill(text, _PARAGRAPH_WIDTH, break_on_hyphens=False))
 
 
 def show_table(table: TextTable) -> None:
@@ -51,6 +74,8 @@ def show_results(evaluation: Evaluation) -> None:
         others = f" and {len(people) - 5} more" if len(people) > 5 else ""
         say(f"Note ({', '.join(people[:5])}{others}): {note}")
     show_skipped(evaluation.skipped)
+    if warning := missed_reports(evaluation):
+        explain(warning)
 
 
 def show_skipped(skipped: dict[str, str]) -> None:

@@ -1,1 +1,1 @@
-"""Step-by-step estimation and forecasts, by sets and by the baselines."""
+"""Algorithm 2, the set-valued estimator, and the questions that it answers."""

@@ -11,13 +11,16 @@ import setlib as sl
 from cogstate import _checks
 from cogstate._checks import Array
 from cogstate._estimation import updates
-from cogstate._estimation.forecast import Outlook, forecast
+from cogstate._estimation.log import Log
 from cogstate._estimation.window import Window
-from cogstate._identification.calibrated import forecaster
-from cogstate._identification.methods import identify_again
-from cogstate._identification.tree import trajectories
-from cogstate._model import Model
+from cogstate._methods.interface import Outlook
+from cogstate._methods.paths import trajectories
+from cogstate._methods.registry import method_of
+from cogstate._model import Model, spliced
 from cogstate._recording import Recording
+
+# Reliance has narrowed a box if a side is shorter by more than the solver's tolerance.
+_NARROWER = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +56,9 @@ class Estimate:
     retrained: bool = False
 
 
-class Snapshot(NamedTuple):
-    """All that an estimator needs to go on."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Snapshot:
+    """All that an estimator needs to go on; its files hold just this."""
 
     model: Model
     history: Recording
@@ -63,6 +67,46 @@ class Snapshot(NamedTuple):
     estimate: Estimate
     steps: int
     retraining_due: bool
+
+
+class _AfterReliance(NamedTuple):
+    states: sl.HybridZonotope
+    conflict: bool
+    narrowed: bool
+
+
+class _AfterReport(NamedTuple):
+    states: sl.HybridZonotope
+    consistent: bool | None = None
+    retrained: bool = False
+
+
+def _first_estimate(model: Model, history: Recording) -> Estimate:
+    """Return the box of the last report; a state that it leaves out comes from the rows before."""
+    report = history.reports[-1]
+    if np.isnan(report).all():
+        raise ValueError("Estimator: the last row of the history must have a report")
+    box = model._report_set(report)
+    if np.isnan(report).any():
+        _, lower, upper = trajectories(model, history)
+        box = spliced(sl.Box(lower[-1], upper[-1]), box, ~np.isnan(report)).bounding_box()
+    return Estimate(box, box.lower, box.upper, box.lower, box.upper)
+
+
+def _with_signals(model: Model, history: Recording) -> Recording:
+    """Check that the history fits the model. One without signals gets gaps for the model's."""
+    (n, m), p = model.B.shape, len(model.signals.H)
+    states, inputs, signals = (
+        one.shape[1] for one in (history.reports, history.inputs, history.signals)
+    )
+    if (states, inputs) != (n, m) or signals not in (0, p):
+        raise ValueError(
+            f"Estimator: the history has {(states, inputs, signals)} states, inputs and signals "
+            f"but the model has {(n, m, p)}"
+        )
+    if signals == p:
+        return history
+    return history.replace(signals=np.full((len(history), p), np.nan), signal_names=None)
 
 
 class Estimator:
@@ -97,76 +141,50 @@ class Estimator:
     Box([0.5], [0.6000000000000001])
     """
 
-    model: Model
-    _anchor: Array
-
     def __init__(
         self, model: Model, history: Recording, retrain: bool = True, *, window: int = 10
     ) -> None:
-        n, m = model.B.shape
-        sizes = (history.reports.shape[1], history.inputs.shape[1], history.signals.shape[1])
-        p = len(model.signals.H)
-        if sizes[:2] != (n, m) or sizes[2] not in (0, p):
-            raise ValueError(
-                f"Estimator: the history has {sizes} states, inputs and signals "
-                f"but the model has {(n, m, p)}"
-            )
-        report = history.reports[-1]
-        if np.isnan(report).all():
-            raise ValueError("Estimator: the last row of the history must have a report")
-        if sizes[2] != p:
-            history = history.replace(signals=np.full((len(history), p), np.nan), signal_names=None)
-        box = model._report_set(report)
-        if np.isnan(report).any():
-            _, lower, upper = trajectories(model, history)
-            carried = sl.Box(lower[-1], upper[-1])
-            box = updates.spliced(carried, box, ~np.isnan(report)).bounding_box()
-        estimate = Estimate(box, box.lower, box.upper, box.lower, box.upper)
-        length = _checks.whole(window, "Estimator: window", 0)
-        self._resume(Snapshot(model, history, retrain, length, estimate, 0, False))
+        history = _with_signals(model, history)
+        start = Snapshot(
+            model=model,
+            history=history,
+            retrain=retrain,
+            estimate=_first_estimate(model, history),
+            window=_checks.whole(window, "Estimator: window", 0),
+            steps=0,
+            retraining_due=False,
+        )
+        self._resume(start)
 
     def _snapshot(self) -> Snapshot:
-        settings = (
-            bool(self.retrain),
-            self.window,
-            self.estimate,
-            self.steps,
-            self._retraining_due,
+        return Snapshot(
+            model=self.model,
+            history=self.history,
+            retrain=bool(self.retrain),
+            window=self.window,
+            estimate=self.estimate,
+            steps=self.steps,
+            retraining_due=self._retraining_due,
         )
-        return Snapshot(self.model, self.history, *settings)
 
     def _resume(self, snapshot: Snapshot) -> None:
-        model, history, self.retrain, self.window = snapshot[:4]
-        self._adopt(model, history)
-        self.estimate, self.steps, self._retraining_due = snapshot[4:]
+        history = snapshot.history
+        self.model = snapshot.model
+        self.retrain = snapshot.retrain
+        self.window = snapshot.window
+        self.estimate = snapshot.estimate
+        self.steps = snapshot.steps
         self.training_seconds: list[float] = []
-        self._start = history
-        self._rows: list[tuple[Array, int, Array, Array]] = []
-        self._inputs, self._reliance, self._lasted = history.inputs[-1], -1, 0
-        self._no_report = np.full(history.reports.shape[1], np.nan)
-        self._no_signals = np.full(history.signals.shape[1], np.nan)
-        self._past = Window(self.window)
-        for row, reliance in enumerate(history.reliance.tolist()):
-            self._count(reliance)
-            if row >= len(history) - 1 - min(self.steps, self.window):
-                self._past.push(history.inputs[row - 1], reliance, self._lasted)
-
-    def _count(self, reliance: int) -> None:
-        self._lasted = self._lasted + 1 if reliance == self._reliance else 1
-        self._reliance = reliance
+        self._retraining_due = snapshot.retraining_due
+        # The rest follows from the history.
+        self._log = Log(history)
+        self._past = Window.at_the_end_of(history, self.window, self.steps)
+        self._memo = method_of(self.model).first_memo(self.model, history)
 
     @property
     def history(self) -> Recording:
         """Every row so far, with the times of the starting history continued."""
-        start, rule = self._start, self.model.calibration
-        if not self._rows:
-            return start
-        period = rule.prior.period if len(start) == 1 and rule and rule.prior else start.period
-        later = start.times[-1] + period * (1 + np.arange(len(self._rows)))
-        names = ("inputs", "reliance", "reports", "signals")
-        columns = zip(names, zip(*self._rows, strict=True), strict=True)
-        joined = {name: np.concatenate((getattr(start, name), rows)) for name, rows in columns}
-        return start.replace(times=np.append(start.times, later), **joined)
+        return self._log.recording(method_of(self.model).usual_period(self.model))
 
     def step(
         self,
@@ -181,42 +199,40 @@ class Estimator:
         next move. NaN marks a state that was not asked, or a gap in a signal. A row that is
         refused leaves the estimator as it was.
         """
-        model, (n, m) = self.model, self.model.B.shape
-        inputs = _checks.array([] if inputs is None else inputs, "step: inputs", (m,))
-        report = (
-            self._no_report if report is None else _checks.ratings(report, "step: report", (n,))
+        row = self._log.checked(inputs, reliance, report, signals)
+        model, before = self.model, self._log.latest
+
+        predicted, heights = updates.predict(model, self.estimate.set, before.inputs)
+        self._memo = method_of(model).next_memo(
+            model, self._memo, before.inputs, before.reliance, row.reliance
         )
-        if signals is not None:
-            signals = _checks.array(signals, "step: signals", self._no_signals.shape, gaps=True)
-        if np.ndim(reliance) or reliance not in (0, 1):
-            raise ValueError(f"step: reliance must be 0 or 1, not {reliance!r}")
-        row = (inputs, int(reliance), report, self._no_signals if signals is None else signals)
+        self._log.add(row)
+        self._past.push(before.inputs, row.reliance, self._log.lasted)
+        self.steps += 1
 
-        predicted, heights = updates.predict(model, self.estimate.set, self._inputs)
-        if rule := model.calibration:
-            self._anchor = forecaster.next_anchor(
-                model, rule.leaning, self._anchor, self._inputs, self._reliance, row[1]
-            )
-        self._count(row[1])
-        self._past.push(self._inputs, row[1], self._lasted)
-        self._rows.append(row)
-        self._inputs, self.steps = inputs, self.steps + 1
-        states, conflict, narrowed = self._take_reliance(predicted)
-        if len(row[3]):
-            measured = updates.measure(model, states, heights, row[3])
-            try:
-                measured.bounding_box()
-                states = measured
-            except sl.EmptySetError:
-                conflict = self._retraining_due = True
+        states, conflict, narrowed = self._take_reliance(predicted, row.reliance)
+        if len(row.signals):
+            measured = updates.measure(model, states, heights, row.signals)
+            conflict |= measured is None
+            states = measured or states
+        self._retraining_due |= conflict
 
-        box = prior = states.bounding_box()
-        consistent, retrained = None, False
-        if report is not self._no_report and not np.isnan(report).all():
-            states, consistent, retrained = self._take_report(states, report)
-            box = states.bounding_box()
-        bounds = (box.lower, box.upper, prior.lower, prior.upper)
-        self.estimate = Estimate(states, *bounds, conflict, narrowed, consistent, retrained)
+        prior = states.bounding_box()
+        after = _AfterReport(states)
+        if self._log.has_report(row):
+            after = self._take_report(states, row.reports)
+        box = after.states.bounding_box()
+        self.estimate = Estimate(
+            after.states,
+            box.lower,
+            box.upper,
+            prior.lower,
+            prior.upper,
+            conflict=conflict,
+            narrowed=narrowed,
+            consistent=after.consistent,
+            retrained=after.retrained,
+        )
         return self.estimate
 
     def predict_reliance(self, future_inputs: ArrayLike | int) -> Array:
@@ -226,17 +242,11 @@ class Estimator:
         no inputs also takes the number of steps.
         """
         inputs = self._driving_inputs(future_inputs, "predict_reliance")[:-1]
-        return forecast(self.model, self._outlook(), inputs)
+        return method_of(self.model).forecast(self.model, self._outlook(), inputs)
 
     def _outlook(self) -> Outlook:
-        return Outlook(
-            self.estimate.lower, self.estimate.upper, self._anchor, np.array(self._reliance)
-        )
-
-    def _adopt(self, model: Model, history: Recording) -> None:
-        self.model, self._anchor = model, np.zeros(len(model.C))
-        if rule := model.calibration:
-            self._anchor = forecaster.anchors(model, rule.leaning, history, len(history) - 1)[0]
+        reliance = np.array(self._log.latest.reliance)
+        return Outlook(self.estimate.lower, self.estimate.upper, self._memo, reliance)
 
     def _driving_inputs(self, future_inputs: ArrayLike | int, operation: str) -> Array:
         """Return the present inputs, which lead to the next row, and then the future ones."""
@@ -244,49 +254,51 @@ class Estimator:
         if m == 0 and np.ndim(future_inputs) == 0:
             future_inputs = np.zeros((_checks.whole(future_inputs, f"{operation}: steps", 0), 0))
         future = _checks.array(future_inputs, f"{operation}: the future inputs", (None, m))
-        return np.vstack((self._inputs, future))
+        return np.vstack((self._log.latest.inputs, future))
 
-    def _take_reliance(self, predicted: sl.Box) -> tuple[sl.HybridZonotope, bool, bool]:
-        """Return the set, whether there was a conflict, and whether reliance narrowed the box."""
-        states, regions = self._past.cut(predicted, self.model), self.model.regions
+    def _take_reliance(self, predicted: sl.Box, reliance: int) -> _AfterReliance:
+        """Cut the prediction by the feasible sets of reliance, now and in the window."""
+        model, method = self.model, method_of(self.model)
+        states = self._past.cut(predicted, model, method.memory(self.window))
         # A tree that has seen one value of reliance is a single leaf, which the other refutes.
-        self._retraining_due |= len(regions) == 1 and regions[0].probability == 1 - self._reliance
-        if states.is_empty():
+        if len(model.regions) == 1 and model.regions[0].probability == 1 - reliance:
             self._retraining_due = True
+        if states.is_empty():
             self._past.reopen()
-            return updates.after_conflict(self.model, predicted, self._reliance), True, False
+            states = method.after_conflict(model, predicted, reliance)
+            return _AfterReliance(states, conflict=True, narrowed=False)
         box = states.bounding_box()
-        return (
-            states,
-            False,
-            bool((predicted.upper - box.upper + box.lower - predicted.lower).max() > 1e-9),
-        )
+        shortened = predicted.upper - box.upper + box.lower - predicted.lower
+        return _AfterReliance(states, conflict=False, narrowed=bool(shortened.max() > _NARROWER))
 
-    def _take_report(
-        self, states: sl.HybridZonotope, report: Array
-    ) -> tuple[sl.HybridZonotope, bool | None, bool]:
-        """Return the set, whether the report was consistent, and whether the model is new."""
-        reported, calibrated = ~np.isnan(report), self.model.calibration
-        scored = reported & updates.selected(self.model)
-        # A calibrated eps_v grows with the coverage, and must not make its own test easier.
-        reach = self._start.steps / 2 + calibrated.bias if calibrated else self.model.eps_v
+    def _take_report(self, states: sl.HybridZonotope, report: Array) -> _AfterReport:
+        """Test the set against a report, retrain if the method calls for it, and update the set."""
+        method, reported = method_of(self.model), ~np.isnan(report)
+        scored = reported & self.model._selected
+        reach = method.report_reach(self.model, self._log.start.steps)
         asked = sl.Box(np.where(scored, report - reach, 0), np.where(scored, report + reach, 1))
         consistent = not (states & asked).is_empty()
-        retrained = False
-        if self.retrain and (calibrated or self._retraining_due or not consistent):
-            history, began = self.history, perf_counter()
-            model = identify_again(self.model, history)
-            retrained, self._retraining_due = model is not None, model is None
-            if model is not None:
-                self._adopt(model, history)
-                self.training_seconds.append(perf_counter() - began)
+
+        wants_new_model = method.refits(model_failed=self._retraining_due or not consistent)
+        retrained = bool(self.retrain) and wants_new_model and self._retrain()
 
         box, cell = states.bounding_box(), self.model._report_set(report)
         contradicted = (cell.lower > box.upper) | (cell.upper < box.lower)
-        reset = reported if calibrated or retrained or not consistent else contradicted
-        updated = updates.spliced(states, cell, reset) & cell
+        reset = method.states_to_reset(reported, contradicted, retrained or not consistent)
+        updated = spliced(states, cell, reset) & cell
         if updated.is_empty():
-            reset, updated = reported, updates.spliced(states, cell, reported)
+            reset, updated = reported, spliced(states, cell, reported)
         if reset.any():
             self._past.reopen(new_model=retrained)
-        return updated, consistent if scored.any() else None, retrained
+        return _AfterReport(updated, consistent if scored.any() else None, retrained)
+
+    def _retrain(self) -> bool:
+        """Identify the model again, and say whether the history was long enough for that."""
+        method, history, began = method_of(self.model), self.history, perf_counter()
+        model = method.identify_again(self.model, history)
+        self._retraining_due = model is None
+        if model is None:
+            return False
+        self.model, self._memo = model, method.first_memo(model, history)
+        self.training_seconds.append(perf_counter() - began)
+        return True

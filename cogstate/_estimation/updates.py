@@ -3,7 +3,7 @@
 import numpy as np
 
 import setlib as sl
-from cogstate._checks import Array, Mask
+from cogstate._checks import Array
 from cogstate._model import Model
 
 
@@ -26,31 +26,17 @@ def predict(model: Model, states: sl.HybridZonotope, inputs: Array) -> tuple[sl.
 
 def measure(
     model: Model, states: sl.HybridZonotope, heights: sl.Box | None, signals: Array
-) -> sl.HybridZonotope:
-    """Return the states whose H x lies in `heights` and agrees with the signals that are given."""
+) -> sl.HybridZonotope | None:
+    """Return the states whose H x lies in `heights` and agrees with the signals, if any do."""
     H, offset, bound = model.signals
     heights = heights or model.space.linear_map(H).bounding_box()
     lower = np.fmax(signals - offset - bound, heights.lower)
     upper = np.fmin(signals - offset + bound, heights.upper)
-    return (
-        sl.empty(states.dim) if (lower > upper).any() else states.intersect(sl.Box(lower, upper), H)
-    )
-
-
-def spliced(states: sl.HybridZonotope, new: sl.HybridZonotope, which: Mask) -> sl.HybridZonotope:
-    """Return the set with the coordinates `which` taken from `new` instead."""
-    if which.all() or not which.any():
-        return new if which.any() else states
-    return states.linear_map(np.diag(~which)) + new.linear_map(np.diag(which))
-
-
-def selected(model: Model) -> Mask:
-    return np.isin(np.arange(len(model.C)), model.subspace)
-
-
-def after_conflict(model: Model, predicted: sl.Box, reliance: int) -> sl.HybridZonotope:
-    """Return the set to go on with when no predicted state agrees with reliance."""
-    if model.calibration is not None:
-        return predicted  # The reaction is taken for a late or stray one.
-    widened = (predicted | model.feasible_sets[reliance]).bounding_box() & model.space
-    return spliced(predicted, widened, selected(model))
+    if (lower > upper).any():
+        return None
+    measured = states.intersect(sl.Box(lower, upper), H)
+    try:
+        measured.bounding_box()  # The box is needed next, and is remembered.
+    except sl.EmptySetError:
+        return None
+    return measured

@@ -2,10 +2,12 @@
 
 from collections import deque
 from dataclasses import dataclass
+from itertools import islice
 
 import setlib as sl
 from cogstate._checks import Array
 from cogstate._model import Model
+from cogstate._recording import Recording
 
 
 @dataclass
@@ -26,18 +28,23 @@ class Window:
         self._observations: deque[_Observation] = deque(maxlen=length + 1)
         self._inputs: deque[Array] = deque(maxlen=length)
 
+    @staticmethod
+    def at_the_end_of(history: Recording, length: int, steps: int) -> "Window":
+        """Return the window of an estimator that has taken the last `steps` rows of a history."""
+        window, lasted = Window(length), history._lasted()
+        for row in range(len(history) - 1 - min(steps, length), len(history)):
+            window.push(history.inputs[row - 1], int(history.reliance[row]), int(lasted[row]))
+        return window
+
     def push(self, previous_inputs: Array, reliance: int, lasted: int) -> None:
         self._inputs.append(previous_inputs)
         self._observations.append(_Observation(reliance, lasted))
 
-    def cut(self, box: sl.Box, model: Model) -> sl.HybridZonotope:
-        """Return the part of the box that agrees with every observation in the window."""
+    def cut(self, box: sl.Box, model: Model, memory: int) -> sl.HybridZonotope:
+        """Return the part of the box that agrees with reliance now, and at `memory` rows before."""
         result: sl.HybridZonotope = box
         exact = []
-        for age, observation in enumerate(reversed(self._observations)):
-            # Calibration scores the present observation alone, so a calibrated model uses no more.
-            if age and model.calibration is not None:
-                break
+        for age, observation in enumerate(islice(reversed(self._observations), memory + 1)):
             if observation.implied or observation.lasted < model.patience:
                 continue
             states = self._present(observation, age, model)

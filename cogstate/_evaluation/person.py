@@ -8,13 +8,13 @@ import numpy as np
 
 from cogstate._checks import Array, Mask
 from cogstate._estimation.estimator import Estimator
-from cogstate._estimation.forecast import Outlook, forecast, point_probability
-from cogstate._estimation.particles import ParticleFilter
+from cogstate._evaluation.particles import ParticleFilter, point_probability
 from cogstate._evaluation.settings import Settings, last_training_row
-from cogstate._identification.methods import identify
-from cogstate._identification.tree import trajectories
+from cogstate._methods.calibrated.prior import Prior
+from cogstate._methods.interface import Outlook
+from cogstate._methods.paths import trajectories
+from cogstate._methods.registry import identify, method_of
 from cogstate._model import Model
-from cogstate._prior import Prior
 from cogstate._recording import Recording
 
 _FORECAST_BATCH = 512
@@ -136,7 +136,7 @@ def _forecasts(
     for (model, _), group in groupby(range(rows), lambda k: (models[k], k // _FORECAST_BATCH)):
         at = np.array(list(group))
         starts = Outlook(*map(np.array, zip(*(outlooks[k] for k in at), strict=True)))
-        chances = forecast(model, starts, padded[at[:, None] + np.arange(longest)])
+        chances = method_of(model).forecast(model, starts, padded[at[:, None] + np.arange(longest)])
         made["set"][at] = chances[:, np.array(horizons, int) - 1]
 
     middle = (outlooks[0].lower + outlooks[0].upper) / 2

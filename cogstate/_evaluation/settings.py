@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from cogstate import _checks
-from cogstate._identification.methods import Method
+from cogstate._methods.registry import MethodName
 from cogstate._recording import Recording
 
 
@@ -13,7 +13,7 @@ class Settings:
     train_reports: int | None
     train_until: float | None
     horizons: tuple[int, ...]
-    method: Method
+    method: MethodName
     coverage: float
     window: int
     bias: float

@@ -1,7 +1,7 @@
 """A whole study."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
@@ -12,9 +12,8 @@ from cogstate._evaluation.person import PersonResult, evaluate_person
 from cogstate._evaluation.scores import person_scores, study_scores
 from cogstate._evaluation.settings import Settings
 from cogstate._evaluation.workers import Runner, runner
-from cogstate._identification.calibrated.method import fit_prior
-from cogstate._identification.methods import Method, check_method
-from cogstate._prior import Prior
+from cogstate._methods.calibrated.prior import Prior
+from cogstate._methods.registry import METHODS, MethodName, check_method
 from cogstate._recording import Recording
 
 SUMMARY_VERSION = 1
@@ -62,15 +61,21 @@ def _attempt(recording: Recording, settings: Settings, prior: Prior | None) -> P
         return str(error)
 
 
-def prior_of_group(study: Mapping[str, Recording], group: int) -> Prior | None:
-    """Deal the people into groups in turn, and fit a prior to those outside one group."""
+def _prior_of_group(study: Mapping[str, Recording], method: MethodName, group: int) -> Any:
     others = {name: one for i, (name, one) in enumerate(study.items()) if i % GROUPS != group}
-    return fit_prior(others) if any(len(one.report_rows) >= 2 for one in others.values()) else None
+    return METHODS[method].learn_prior(others)
 
 
-def _priors(study: Mapping[str, Recording], run: Runner) -> list[Prior | None]:
-    priors = dict(run(prior_of_group, [(dict(study), g) for g in range(min(GROUPS, len(study)))]))
-    return [priors[i % GROUPS] for i in range(len(study))]
+def priors_from_others(
+    study: Mapping[str, Recording], method: MethodName, names: Collection[str], run: Runner
+) -> dict[str, Prior | None]:
+    """Deal the people into groups in turn; each named one gets a prior from the other groups."""
+    if not METHODS[method].promises_coverage:
+        return dict.fromkeys(names)
+    group_of = {name: index % GROUPS for index, name in enumerate(study) if name in names}
+    groups = sorted(set(group_of.values()))
+    priors = dict(run(_prior_of_group, [(dict(study), method, group) for group in groups]))
+    return {name: priors[groups.index(group)] for name, group in group_of.items()}
 
 
 def evaluate(
@@ -79,7 +84,7 @@ def evaluate(
     train_reports: int | None = None,
     train_until: float | Mapping[str, float] | None = None,
     horizons: Sequence[int] = (15, 30, 45, 60),
-    method: Method = "conformant",
+    method: MethodName = "conformant",
     coverage: float = 0.95,
     prior: Prior | None = None,
     window: int = 10,
@@ -139,11 +144,11 @@ def evaluate(
     ]
     names, outcomes = list(study), {}
     with runner(min(_checks.whole(jobs, "jobs", 1), len(study)), cluster) as run:
-        own_priors = method == "calibrated" and prior is None
-        priors = _priors(study, run) if own_priors else [prior] * len(study)
-        for index, outcome in run(
-            _attempt, list(zip(study.values(), settings, priors, strict=True))
-        ):
+        priors = (
+            dict.fromkeys(study, prior) if prior else priors_from_others(study, method, study, run)
+        )
+        tasks = list(zip(study.values(), settings, priors.values(), strict=True))
+        for index, outcome in run(_attempt, tasks):
             outcomes[names[index]] = outcome
             if progress:
                 progress(names[index])

@@ -1,1 +1,1 @@
-"""Plots, and the report that is made of them."""
+"""What an evaluation leaves: tables, plots and the report."""

@@ -10,13 +10,22 @@ from cogstate._evaluation.person import PersonResult
 from cogstate._evaluation.study import Evaluation
 from cogstate._evaluation.tables import TextTable, estimation_table, figure, forecast_table
 from cogstate._evaluation.workers import runner
+from cogstate._methods.registry import METHODS
 from cogstate._report import plots
-from cogstate._report.words import describe
+from cogstate._report.words import describe, missed_reports
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DPI = 100
+
+
+class Comparison(NamedTuple):
+    """Two methods side by side, what the difference means, and a link to the other's report."""
+
+    table: TextTable
+    meaning: str
+    other_report: str
 
 
 class Picture(NamedTuple):
@@ -70,7 +79,7 @@ def _person_picture(result: PersonResult) -> Picture:
 def render(
     evaluation: Evaluation,
     jobs: int,
-    comparison: TextTable | None,
+    comparison: Comparison | None,
     progress: Callable[[str], object] | None,
 ) -> str:
     from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -104,6 +113,8 @@ def render(
     return templates.get_template("report.html").render(
         summary=summary,
         people=people,
+        calibrated=METHODS[summary["settings"]["method"]].promises_coverage,
+        warning=missed_reports(evaluation),
         estimates=estimation_table(summary),
         forecasts=forecast_table(summary),
         comparison=comparison,

@@ -1,9 +1,28 @@
-"""A model's rule for reliance, in words."""
+"""A model's rule for reliance, and a warning about results, in words."""
 
 from collections.abc import Sequence
 
 from cogstate import _checks
+from cogstate._evaluation.study import Evaluation
+from cogstate._methods.registry import METHODS
 from cogstate._model import Model
+
+# Missing more than this share of reports is worth a warning; the default coverage allows it.
+_TOLERATED_MISSES = 0.05
+
+
+def missed_reports(evaluation: Evaluation) -> str | None:
+    """Say if a method that promises no coverage misses many reports, and what to try."""
+    method, people = evaluation.settings["method"], evaluation.people.values()
+    scored = sum(int(one.scored.sum()) for one in people)
+    missed = sum(int((one.scored & ~one.consistent).sum()) for one in people)
+    if METHODS[method].promises_coverage or missed <= _TOLERATED_MISSES * scored:
+        return None
+    return (
+        f"Warning: the sets of the {method} method missed {missed} of the {scored} reports after "
+        f"training ({missed / scored:.0%}), so they are too narrow to act on. Try --method "
+        "calibrated, which sizes its sets to hold 95% of reports."
+    )
 
 
 def describe(model: Model, state_names: Sequence[str] | None = None) -> list[str]:

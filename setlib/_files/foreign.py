@@ -12,8 +12,9 @@ from setlib._arrays import Array, vector
 from setlib._files import matlab
 from setlib._files.fields import Fields, check_size
 from setlib._forms.drift import Drift
+from setlib._sets import storage
 from setlib._sets.building import empty
-from setlib._sets.classes import HybridZonotope, narrowest
+from setlib._sets.classes import HybridZonotope
 
 _TRIPLETS = ("trip_rows", "trip_cols", "trip_vals")
 _CLASSES = ("Point", "Zono", "ConZono", "HybZono", "EmptySet")
@@ -27,14 +28,14 @@ def _matrices(X: HybridZonotope) -> dict[str, Any]:
 
 
 def _rounding(X: HybridZonotope) -> dict[str, Array]:
-    form = X._compact
+    form = storage.matrices(X)
     fields = {_DRIFT: form.drift.size, _SLACK: form.slack}
     return {name: sizes for name, sizes in fields.items() if sizes.any()}
 
 
 def _set(matrices: dict[str, Any], rounding: dict[str, Any], source: str) -> HybridZonotope:
     try:
-        form = HybridZonotope(**matrices)._compact
+        form = storage.matrices(HybridZonotope(**matrices))
     except ValueError as error:
         raise ValueError(str(error).replace("HybridZonotope", source, 1)) from None
 
@@ -45,7 +46,7 @@ def _set(matrices: dict[str, Any], rounding: dict[str, Any], source: str) -> Hyb
         form = form._replace(drift=Drift(sizes(_DRIFT, len(form.c), "c has length")))
     if _SLACK in rounding:
         form = form._replace(slack=sizes(_SLACK, len(form.b), "b has length"))
-    return narrowest([form], len(form.c))
+    return storage.narrowest([form], len(form.c))
 
 
 def _refactored(M: dict[str, Any], scale: float, shift: float) -> dict[str, Any]:

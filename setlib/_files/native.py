@@ -9,8 +9,9 @@ from setlib._files.fields import Fields
 from setlib._forms.drift import EXACT, Drift
 from setlib._forms.pieces import Hull, Interval, Matrices, Piece, from_version_1, is_constrained
 from setlib._limits import checked
-from setlib._sets.base import pieces_of
-from setlib._sets.classes import TYPES, HybridZonotope, assemble, narrowest_type
+from setlib._sets import storage
+from setlib._sets.classes import HybridZonotope
+from setlib._sets.storage import TYPES
 
 # Version 2 adds what rounding may have cost each piece. A set that has nothing of the kind is
 # still written as version 1, which every release reads.
@@ -26,10 +27,10 @@ def to_dict(X: HybridZonotope) -> dict[str, Any]:
     >>> sl.from_dict(sl.to_dict(sl.Box([0], [1])))
     Box([0.0], [1.0])
     """
-    pieces_of(X, "to_dict", "the argument")
+    storage.pieces_of(X, "to_dict", "the argument")
     kind = next(base.__name__ for base in type(X).__mro__ if base in TYPES.values())
-    pieces = [_written(piece) | _rounding(piece) for piece in checked(X._stored)]
-    version = VERSION if any(map(_rounding, X._stored)) else 1
+    pieces = [_written(piece) | _rounding(piece) for piece in checked(storage.stored_pieces(X))]
+    version = VERSION if any(map(_rounding, storage.stored_pieces(X))) else 1
     return {"format": "setlib", "version": version, "type": kind, "dim": X.dim, "pieces": pieces}
 
 
@@ -76,9 +77,9 @@ def from_dict(document: Any, source: str = "from_dict") -> HybridZonotope:
         for index, piece in enumerate(checked(fields.get("pieces", list)))
     ]
     kind = TYPES.get(fields.get("type", str))
-    if kind is None or not issubclass(narrowest_type(pieces), kind):
+    if kind is None or not issubclass(storage.narrowest_type(pieces), kind):
         raise fields.error("type", f"is {fields.get('type')!r}, which these pieces do not make")
-    return assemble(kind, pieces, dim)
+    return storage.assemble(kind, pieces, dim)
 
 
 def _read(fields: Fields, dim: int, version: int) -> Piece:

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Literal, get_args
 
 from setlib._files import foreign, native
-from setlib._sets.base import pieces_of
 from setlib._sets.classes import HybridZonotope
+from setlib._sets.storage import pieces_of
 
 Format = Literal["setlib", "zonoopt", "zonoopt-01", "matlab"]
 

@@ -37,6 +37,7 @@ class Cutter:
     ) -> None:
         self.piece, self.operation = piece, operation
         self._margin, self._ignored = np.zeros(dimension(piece)) + margin, ignored
+        self.is_narrowed = bool((self._margin < 0).any())
 
     @cached_property
     def _found(self) -> tuple[Facets, Array]:
@@ -80,7 +81,7 @@ class Cutter:
         If each moves by under a share of its depth, the result lies in the piece as grown by that
         share about its centre.
         """
-        if isinstance(self.piece, Interval) or (self._margin < 0).any():
+        if isinstance(self.piece, Interval) or self.is_narrowed:
             return False
         H, h, flat = self.facets
         moves = np.abs(H) @ (self._margin + self._ignored) + self._play(H, h)

@@ -13,6 +13,7 @@ from setlib._forms.pieces import (
     blurred,
     charge,
     dimension,
+    magnitude,
     outer_hull,
     rounding,
 )
@@ -23,7 +24,7 @@ from setlib._geometry.subtraction import listed, thinness, without
 from setlib._limits import check_count, checked
 from setlib._queries.leaves import leaves
 from setlib._queries.support import bounding_box, is_empty, least_support
-from setlib._tolerances import nonzero
+from setlib._tolerances import ROUNDING, nonzero
 
 # Holes are taken out too small by this many times what a cut ignores, so that the places where W
 # only just fits are kept. The box around them is larger by many times more.
@@ -34,11 +35,16 @@ _PADDING_HAIRS = 1000
 def _eroded(piece: Piece, W: Pieces, operation: str) -> list[Piece]:
     """Return {x : x + W in piece} for a convex piece, by moving each facet inward."""
     cutter = Cutter(piece, operation)
-    H, h, _ = cutter.facets
+    H, h, flat = cutter.facets
     drift = largest(*(part.drift for part in W))
     moved = operations.translate(piece, -faces.centre(W[0]), drift)
     # Where W only just fits, opposite facets meet, and rounding must not make them cross.
-    doubt = cutter.doubt(H, h) + np.abs(H) @ np.max([rounding(part) for part in W], axis=0)
+    doubt = cutter.doubt(H, h)
+    if not flat.any():
+        doubt = np.minimum(
+            doubt, np.abs(H) @ (faces.lasting_drift(piece).size + ROUNDING * magnitude(piece))
+        )
+    doubt += np.abs(H) @ np.max([rounding(part) for part in W], axis=0)
     kept = operations.below(moved, H, h - least_support(W, H), doubt)
     return [] if kept is None or is_empty(kept) else [kept]
 
@@ -69,7 +75,12 @@ def pontryagin(first: Pieces, second: Pieces, operation: str) -> list[Piece]:
     failing = [_sum_cell(hole, part, operation) for hole in checked(holes) for part in mirrored]
     spared = _HAIRS * np.max([hair, *map(rounding, failing)], axis=0)
     fits = listed(without(start, failing, operation, -spared), operation)
-    return [blurred(part, spared + thickness) for part in fits]
+    # Where a part is nothing but what was spared, it counts as flat.
+    slivers = (blurred(part, spared + thickness) for part in checked(fits))
+    return [
+        sliver if faces.is_flat(sliver) else part
+        for part, sliver in zip(fits, slivers, strict=True)
+    ]
 
 
 def _sum_cell(first: Piece, second: Piece, operation: str) -> Piece:

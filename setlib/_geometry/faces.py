@@ -8,11 +8,13 @@ import numpy as np
 from setlib._arrays import Array
 from setlib._errors import SolverError
 from setlib._forms import zonotopes
+from setlib._forms.drift import Drift
 from setlib._forms.pieces import (
     Hull,
     Interval,
     Matrices,
     Piece,
+    charge,
     dimension,
     hidden_drift,
     is_constrained,
@@ -27,6 +29,7 @@ from setlib._queries.support import Oracle, axes, outer_support
 from setlib._tolerances import (
     CHARGE,
     FLAT,
+    LINEAR_BLUR,
     NEARLY_WHOLE,
     ROUNDING,
     SUBSET,
@@ -135,6 +138,16 @@ def vertices(piece: Piece, operation: str) -> Hull:
     hull = _basic_solutions(about_centre) or _grow_hull(about_centre, operation)
     points, drift = point_hulls.pruned(hull, operation)
     return Hull(piece.c + np.where(np.ptp(points, axis=0) <= drift.size, points[0], points), drift)
+
+
+def lasting_drift(piece: Piece) -> Drift:
+    """Return the drift of the vertices of a piece that is not flat, for carrying on.
+
+    Where slack matters they were found on the widened piece, so it has become part of their shape.
+    Carrying it as well would multiply the drift each time a loop passes through vertices.
+    """
+    solved = is_constrained(piece) * 4 * LINEAR_BLUR
+    return piece.drift.plus(charge(piece) + solved * outer_box(piece).width)
 
 
 def _all_choices(sides: list[list[float]]) -> Array:

@@ -77,6 +77,8 @@ def subtract(cell: Piece, cutter: Cutter, thin: Array, overlap: bool = False) ->
         excess = oracle.least_support(H[rows]) - h[rows]
         rows, excess = rows[excess > ignored[rows]], excess[excess > ignored[rows]]
         if not len(rows):
+            # A cutter that is narrowed leaves more than the doubt already.
+            doubt = doubt * (not cutter.is_narrowed)
             return present(_side(c, -H[i], -h[i], doubt[i], cutter.operation) for c, i in cuts)
         if (oracle.least_support(-H[rows]) + h[rows] <= ignored[rows]).any():
             break

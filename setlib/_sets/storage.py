@@ -2,9 +2,18 @@
 
 from setlib._forms.pieces import Matrices, Pieces, is_convex
 from setlib._sets.base import box_of, pieces_of
-from setlib._sets.classes import HybridZonotope, deferred, narrowest, narrowest_type
+from setlib._sets.classes import (
+    TYPES,
+    HybridZonotope,
+    assemble,
+    deferred,
+    narrowest,
+    narrowest_type,
+)
 
 __all__ = [
+    "TYPES",
+    "assemble",
     "box_of",
     "deferred",
     "is_split",

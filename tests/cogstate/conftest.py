@@ -1,9 +1,9 @@
-import subprocess
 import sys
 
 import pytest
 
 import cogstate as cs
+from tests.commands import run_here
 
 COMMAND = [sys.executable, "-m", "cogstate"]
 READING = ["--states", "trust,risk,workload", "--inputs", "complexity", "--scale", "0:100:5"]
@@ -17,11 +17,8 @@ def prior():
 @pytest.fixture(scope="session")
 def command():
     def run(*arguments, lines=None, succeeds=True):
-        done = subprocess.run(
-            [*COMMAND, *map(str, arguments)], input=lines, capture_output=True, timeout=300
-        )
-        assert b"Traceback" not in done.stderr, done.stderr.decode()
-        assert (done.returncode == 0) == succeeds, done.stderr.decode()
-        return done.stdout.decode() if succeeds else done.stderr.decode()
+        status, printed, complaints = run_here(list(map(str, arguments)), lines or b"")
+        assert (status == 0) == succeeds, complaints
+        return printed if succeeds else complaints
 
     return run

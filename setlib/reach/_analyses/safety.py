@@ -11,7 +11,7 @@ from setlib._arrays import Array, agree, whole
 from setlib._errors import SolverError
 from setlib._forms import unions
 from setlib._forms.drift import Drift
-from setlib._forms.pieces import Interval, Pieces, outer_hull, rounding
+from setlib._forms.pieces import Interval, Piece, Pieces, outer_hull, rounding
 from setlib._geometry import faces
 from setlib._limits import checked
 from setlib._queries.leaves import each_leaf
@@ -19,7 +19,7 @@ from setlib._queries.support import Oracle, bounding_box
 from setlib._sets import storage
 from setlib._sets.building import cartesian_product
 from setlib._sets.classes import HybridZonotope
-from setlib._tolerances import MEMBER, THIN
+from setlib._tolerances import MEMBER, SUBSET, THIN
 from setlib.reach._analyses.runs import successors
 from setlib.reach._systems.base import STATE, Plant, Set, origin, pruned
 from setlib.reach._systems.linear import as_plant
@@ -140,9 +140,27 @@ def _cause(plant: Plant, X: Set, end: Interval) -> Array | None:
     for share in (0.0, THIN, MEMBER) if pieces else ():
         margin = share * total @ outer_hull(pieces).width + bool(share) * end.drift.size
         target = Interval(end.lower - margin, end.upper + margin)
-        for leaf in each_leaf(unions.intersect(pieces, [target], total)):
-            return faces.centre(leaf)
+        causes = []
+        for leaf in islice(each_leaf(unions.intersect(pieces, [target], total)), _LEAVES_TRIED):
+            causes.append(faces.centre(leaf))
+            if _is_simulated(plant, causes[-1], leaf, pieces):
+                return causes[-1]
+        if causes:
+            return causes[0]
     return None
+
+
+def _is_simulated(plant: Plant, cause: Array, leaf: Piece, moves: Pieces) -> bool:
+    """Say whether a simulation makes this move; where modes overlap, it takes only the first."""
+    size = plant.dim + plant.input_dim
+    image = slice(size, size + plant.dim)
+    allowed = _REPLAY_ROUNDINGS * rounding(leaf) + SUBSET * outer_hull(moves).width
+    try:
+        return bool(
+            (np.abs(plant.dynamics.move(cause[:size]) - cause[image]) <= allowed[image]).all()
+        )
+    except ValueError:
+        return False
 
 
 def _replayed(plant: Plant, sets: list[Set], end: Interval) -> Safety | None:

@@ -156,7 +156,8 @@ class System:
 
 
 def plant_of(system: System) -> Plant:
-    dynamics, rest = system._dynamics, (system.dim, system.input_dim, system.inputs, system.noise)
+    dynamics = system._dynamics  # noqa: SLF001 (this is the one way in)
+    rest = (system.dim, system.input_dim, system.inputs, system.noise)
     return LinearPlant(dynamics, *rest) if isinstance(dynamics, Affine) else Plant(dynamics, *rest)
 
 

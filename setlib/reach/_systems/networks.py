@@ -10,7 +10,15 @@ from scipy.linalg import block_diag
 from setlib._arrays import Array, MatrixLike, agree, matrix, vector
 from setlib._forms import formulas, operations
 from setlib._forms.drift import EXACT, Drift, largest
-from setlib._forms.pieces import Bounds, Hull, Interval, Pieces, as_matrices, outer_box
+from setlib._forms.pieces import (
+    Bounds,
+    Hull,
+    Interval,
+    Pieces,
+    as_matrices,
+    is_constrained,
+    outer_box,
+)
 from setlib._geometry import faces
 from setlib._geometry.mesh import Polygons
 from setlib._limits import check_time, checked, current
@@ -57,6 +65,10 @@ def _split(layers: Layers, X: Set) -> _Split | None:
     if not leaves:
         return None
     corners = [faces.vertices(leaf, "ReLU network") for leaf in checked(leaves)]
+    drifts = [
+        faces.lasting_drift(leaf) if is_constrained(leaf) and len(one.points) > X.dim else one.drift
+        for leaf, one in zip(leaves, corners, strict=True)
+    ]
     points = np.concatenate([one.points for one in corners])
     sizes = np.array([len(one.points) for one in corners])
     # The number of the leaf is constant on a polygon, so it rides along as one more column.
@@ -73,9 +85,7 @@ def _split(layers: Layers, X: Set) -> _Split | None:
             polygons = polygons.split(fixed + neuron)
             if len(polygons.sizes) > current().faces:
                 return None
-    carried = [
-        corners[int(owner)].drift for owner in polygons.values[polygons.starts(), 0].tolist()
-    ]
+    carried = [drifts[int(owner)] for owner in polygons.values[polygons.starts(), 0].tolist()]
     without_owners = polygons._replace(values=polygons.values[:, 1:])
     return _Split(without_owners, carried, np.append(of_inputs, blur))
 

@@ -80,7 +80,18 @@ def _chords(f: _Smooth, lower: float, upper: float, tolerance: float) -> tuple[A
     )
     least, most = np.array(list(map(f.curvature, knots[:-1], knots[1:]))).T
     errors = np.array([-np.maximum(most, 0), -np.minimum(least, 0)]) * np.diff(knots) ** 2 / 8
-    return knots, values, errors + ROUNDING * np.abs(values).max() * np.array([[-1], [1]])
+    # The function's own arithmetic rounds its argument as well as its value.
+    if upper > lower:
+        shift = (
+            ROUNDING
+            * np.abs(knots).max()
+            * np.abs(np.diff(values)).max()
+            * len(knots)
+            / (upper - lower)
+        )
+    else:
+        shift = abs(f.value(lower * (1 - ROUNDING)) - values[0])
+    return knots, values, errors + (ROUNDING * np.abs(values).max() + shift) * np.array([[-1], [1]])
 
 
 def enclose_graph(function: Function, lower: float, upper: float, tolerance: float = 1e-3) -> Set:

@@ -1,0 +1,76 @@
+"""`cogstate demo`: both methods on a simulated study, whose true states are known."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from cogstate._checks import Array
+from cogstate._cli import terminal
+from cogstate._evaluation.study import Evaluation, evaluate
+from cogstate._evaluation.tables import comparison_table, true_coverage
+from cogstate._evaluation.workers import runner
+from cogstate._methods.registry import METHODS, MethodName
+from cogstate._report import results
+from cogstate._report.page import Comparison
+from cogstate._storage.atomic import check_folder, publish
+from cogstate._study.simulation import simulate
+
+_DRIVERS, _PRIOR_DRIVERS = 12, 30
+# The paper's protocol: five reports for training, and a forecast half a minute ahead.
+_TRAINING_REPORTS, _HORIZON = 5, 30
+
+
+def _evaluation(method: MethodName, seed: int) -> Evaluation:
+    prior = METHODS[method].learn_prior(simulate(_PRIOR_DRIVERS, seed + 1).recordings)
+    study = simulate(_DRIVERS, seed).recordings
+    found = evaluate(study, method=method, prior=prior, train_reports=_TRAINING_REPORTS, seed=seed)
+    return replace(found, simulated=True)
+
+
+def _comparison(
+    calibrated: Evaluation, published: Evaluation, truth: dict[str, Array]
+) -> Comparison:
+    table = comparison_table({"calibrated": calibrated, "conformant": published}, truth, _HORIZON)
+    meaning = (
+        "The published method, conformant, draws the narrowest sets that fit a person's first "
+        f"reports, and they hold the true states at {true_coverage(published, truth):.0%} of "
+        "steps. The calibrated method sizes its sets on other people's reports. They are wider, "
+        f"and hold the true states at {true_coverage(calibrated, truth):.0%}, so they are the "
+        "ones to act on. A higher AUC and a lower Brier score mean a better forecast of reliance."
+    )
+    return Comparison(table, meaning, other_report="../report.html")
+
+
+def run(out: Path, seed: int) -> None:
+    check_folder(out)
+    terminal.say(
+        f"A simulated study of {_DRIVERS} drivers; {_PRIOR_DRIVERS} other simulated drivers give "
+        "the prior."
+    )
+    study, truth = simulate(_DRIVERS, seed)
+    # Each method gets a process: first to estimate, and then to draw its report.
+    with (
+        runner(min(os.cpu_count() or 1, 2), None) as each,
+        terminal.progress_bar("Running", 4) as advance,
+    ):
+
+        def both(work: Callable[..., Any], *tasks: tuple[Any, ...]) -> list[Any]:
+            done = {}
+            for index, result in each(work, tasks):
+                done[index] = result
+                advance("")
+            return [done[0], done[1]]
+
+        calibrated, published = both(_evaluation, ("calibrated", seed), ("conformant", seed))
+        comparison = _comparison(calibrated, published, truth)
+        leading, other = both(
+            results.result_files,
+            (calibrated, out / "calibrated", comparison),
+            (published, out, comparison._replace(other_report="calibrated/report.html")),
+        )
+    publish(leading | other | {out / "simulated-study.csv": results.study_table(study)})
+    terminal.show_table(comparison.table)
+    terminal.explain(comparison.meaning)
+    terminal.say(f"\nOpen {out / 'calibrated' / 'report.html'}")

@@ -1,0 +1,1 @@
+"""The ways to identify a model, each with its rules for the estimator. See `interface`."""

@@ -1,0 +1,96 @@
+"""Reliance forecasts by logistic regression, trained on forecasts that were really made ahead.
+
+Two guesses of the state are moved ahead: the middle of the estimate, and an *anchor* that was at
+the threshold when reliance last switched. The features are how far each is on the relying side,
+now and then, with the present reliance and the person's habit. That side is judged twice, by the
+person's own rule and by the population's, since a few switches can suggest the wrong state.
+"""
+
+import numpy as np
+from scipy.special import expit, logit
+
+from cogstate._checks import Array, Integers
+from cogstate._methods.calibrated import constants
+from cogstate._methods.calibrated.person import DIRECTIONS, Fit
+from cogstate._methods.calibrated.prior import Leaning, Population
+from cogstate._model import Model
+from cogstate._recording import Recording
+
+HORIZONS = 2 ** np.arange(8)
+FEATURES = 11
+# The features are the intercept, four guesses ahead and the same four now, the present reliance
+# and the habit.
+_INTERCEPT, _OWN_GUESSES_AHEAD, _RELIANCE, _HABIT = 0, slice(1, 3), -2, -1
+_FREEDOM = np.full(FEATURES, constants.HELD_WEIGHT)
+_FREEDOM[[_INTERCEPT, _RELIANCE]] = constants.FREE_WEIGHT
+
+
+def leaning(fit: Fit, population: Population, history: Recording) -> Leaning:
+    own = fit.direction * fit.drives / max(fit.drives.sum(), constants.LIKELY_RULE)
+    relied = history.reliance.sum() + constants.HABIT_ROWS
+    habit = float(logit(relied / (len(history) + 2 * constants.HABIT_ROWS)))
+    weights = np.array([own, DIRECTIONS @ population.drivers]) / fit.error
+    return Leaning(weights, fit.threshold, habit)
+
+
+def next_anchor(
+    model: Model, lean: Leaning, anchor: Array, inputs: Array, before: int, now: int
+) -> Array:
+    """Move the anchor one row on. It crosses the threshold only when reliance switches."""
+    moved = model.A @ anchor + model._drive(inputs)
+    crossed = (moved - lean.threshold) * lean.weights.sum(axis=0) * (2 * now - 1) < 0
+    return np.where(crossed | (before != now), lean.threshold, moved)
+
+
+def anchors(model: Model, lean: Leaning, recording: Recording, first: int) -> Array:
+    """Return the anchor at each row from `first` on."""
+    switched = np.diff(recording.reliance, prepend=-1) != 0
+    start, found = int(np.flatnonzero(switched[: first + 1])[-1]), [lean.threshold]
+    for row in range(start + 1, len(recording)):
+        reliance = recording.reliance[row - 1 : row + 1]
+        found.append(next_anchor(model, lean, found[-1], recording.inputs[row - 1], *reliance))
+    return np.array(found[first - start :])
+
+
+def features(
+    model: Model, lean: Leaning, guesses: Array, reliance: Integers, inputs: Array
+) -> Array:
+    """Describe the forecast after each row of inputs; `guesses` is (middle, anchor)."""
+    now, ahead = (
+        [np.arcsinh((x - lean.threshold) @ weights) for weights in lean.weights for x in states]
+        for states in (guesses[..., None, :], model._path(guesses, inputs))
+    )
+    columns = (1.0, *ahead, *now, (2.0 * reliance - 1)[..., None], lean.habit)
+    return np.stack(np.broadcast_arrays(*columns), axis=-1)
+
+
+def probabilities(weights: Array, described: Array) -> Array:
+    """Apply the weights, which are interpolated between the horizons that they were fitted at."""
+    steps = np.log2(1 + np.arange(described.shape[-2]))
+    by_step = np.column_stack([np.interp(steps, np.log2(HORIZONS), column) for column in weights.T])
+    return np.asarray(expit((described * by_step).sum(axis=-1)))
+
+
+def untrained(spacing: float) -> Array:
+    """Return cautious weights, in which the present reliance fades over half a spacing."""
+    memory = np.exp(-HORIZONS / constants.FADING_SPACINGS / spacing)
+    weights = np.zeros((len(HORIZONS), FEATURES))
+    weights[:, _OWN_GUESSES_AHEAD] = constants.UNTRAINED_WEIGHT
+    weights[:, _RELIANCE] = memory
+    weights[:, _HABIT] = (1 - memory) / 2
+    return weights
+
+
+def train(examples: Array, spacing: float) -> Array:
+    """Fit the weights to rows of (position in HORIZONS, reliance that followed, features)."""
+    from sklearn.linear_model import LogisticRegression
+
+    weights = untrained(spacing)
+    for position in range(len(HORIZONS)):
+        rows = examples[examples[:, 0] == position]
+        relied, described = rows[:, 1], rows[:, 2:]
+        if min(relied.sum(), (1 - relied).sum()) >= constants.LEAST_EXAMPLES:
+            regression = LogisticRegression(fit_intercept=False, solver="newton-cholesky")
+            fitted = regression.fit(described * _FREEDOM, relied)
+            weights[position] = fitted.coef_[0] * _FREEDOM
+    return weights

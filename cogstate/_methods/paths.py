@@ -1,0 +1,45 @@
+"""Where a model puts a person's state between their reports."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from cogstate._checks import Array
+from cogstate._model import Model
+from cogstate._recording import Recording
+
+
+def trajectories(model: Model, history: Recording) -> tuple[Array, Array, Array]:
+    """Return the predicted state at each row, and the lower and upper edge of its tube.
+
+    Each is the prediction from the last report before that row. Until a state's first report
+    its tube starts as all of [0, 1].
+    """
+    first = model._report_set(history.reports[0])
+    point, lower, upper = (np.empty(history.reports.shape) for _ in range(3))
+    point[0] = np.where(np.isnan(history.reports[0]), 0.5, history.reports[0])
+    lower[0], upper[0] = first.lower, first.upper
+    for start, end in pairwise(np.unique(np.r_[0, history.report_rows, len(history) - 1])):
+        report, rows = history.reports[start], slice(start + 1, end + 1)
+        cell, missing = model._report_set(report), np.isnan(report)
+        low = np.where(missing, lower[start], cell.lower)
+        high = np.where(missing, upper[start], cell.upper)
+        lower[rows], upper[rows] = model._tube(low, high, history.inputs[start:end])
+        point[rows] = model._path(
+            np.where(missing, point[start], report), history.inputs[start:end]
+        )
+    return point, lower, upper
+
+
+def bridged(model: Model, history: Recording) -> Array:
+    """Return the path through each state's reports under constant noise; NaN beyond them."""
+    predicted = trajectories(model, history)[0]
+    path = np.full(predicted.shape, np.nan)
+    for i, (a, reports) in enumerate(zip(np.diag(model.A), history.reports.T, strict=True)):
+        for start, end in pairwise(np.flatnonzero(~np.isnan(reports))):
+            growth = np.cumsum(a ** np.arange(end - start))
+            miss = (reports[end] - predicted[end, i]) * growth / growth[-1]
+            path[start, i] = reports[start]
+            path[start + 1 : end + 1, i] = predicted[start + 1 : end + 1, i] + miss
+        path[~np.isnan(reports), i] = reports[~np.isnan(reports)]
+    return np.asarray(np.clip(path, 0.0, 1.0))

@@ -1,0 +1,107 @@
+"""The files that an evaluation leaves."""
+
+import hashlib
+import json
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cogstate._evaluation.study import Evaluation
+from cogstate._recording import Recording
+from cogstate._report.page import Comparison, render
+from cogstate._storage.atomic import publish
+
+
+def _cell(text: str) -> str:
+    """Quote a user's text, with an apostrophe first if a spreadsheet would run it."""
+    if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")):
+        text = "'" + text
+    needs_quotes = any(mark in text for mark in ',;"\t\r\n')
+    return '"' + text.replace('"', '""') + '"' if needs_quotes else text
+
+
+def _times(times: list[float]) -> list[str]:
+    return [str(int(time)) if time.is_integer() else repr(time) for time in times]
+
+
+def _estimates(evaluation: Evaluation) -> Iterator[str]:
+    yield "participant,time,state,lower,upper,prior_lower,prior_upper\n"
+    for name, result in evaluation.people.items():
+        test = slice(result.start + 1, None)
+        who, states = _cell(name), list(map(_cell, result.recording.state_names))
+        bounds = np.stack((result.lower, result.upper, result.prior_lower, result.prior_upper), 2)
+        times = _times(result.recording.times[test].tolist())
+        for time, row in zip(times, bounds[test].tolist(), strict=True):
+            for state, ends in zip(states, row, strict=True):
+                yield f"{who},{time},{state},{','.join(map(repr, ends))}\n"
+
+
+def _predictions(evaluation: Evaluation) -> Iterator[str]:
+    yield "participant,time,horizon,method,probability\n"
+    for name, result in evaluation.people.items():
+        who, times = _cell(name), _times(result.recording.times.tolist())
+        for (method, horizon), chances in result.forecasts.items():
+            if method == "persistence":  # It is the study's own reliance column, shifted.
+                continue
+            for row in np.flatnonzero(~np.isnan(chances)).tolist():
+                yield f"{who},{times[row]},{horizon},{method},{round(float(chances[row]), 12)!r}\n"
+
+
+def write_results(
+    evaluation: Evaluation,
+    folder: str | os.PathLike[str],
+    *,
+    jobs: int = 1,
+    progress: Callable[[str], object] | None = None,
+) -> None:
+    """Write estimates.csv, predictions.csv, summary.json and report.html into a folder.
+
+    Earlier results there are replaced only once all four are ready. `jobs` processes draw the
+    report's pictures, and `progress` is called with each participant's name as theirs is done.
+    """
+    publish(result_files(evaluation, Path(folder), jobs=jobs, progress=progress))
+
+
+def result_files(
+    evaluation: Evaluation,
+    folder: Path,
+    comparison: Comparison | None = None,
+    jobs: int = 1,
+    progress: Callable[[str], object] | None = None,
+) -> dict[Path, str]:
+    summary = json.dumps(evaluation.summary, indent=1, allow_nan=False)
+    return {
+        folder / "estimates.csv": "".join(_estimates(evaluation)),
+        folder / "predictions.csv": "".join(_predictions(evaluation)),
+        folder / "summary.json": summary + "\n",
+        folder / "report.html": render(evaluation, jobs, comparison, progress),
+    }
+
+
+def file_names(participants: Iterable[str]) -> dict[str, str]:
+    """Return a safe file name for each participant, different even where case does not count."""
+    stems = {name: re.sub(r"[^A-Za-z0-9_-]|^-", "_", name)[:60] for name in participants}
+    counts = Counter(stem.lower() for stem in stems.values())
+    names = {}
+    for name, stem in stems.items():
+        reserved = re.fullmatch(r"(?i)con|prn|aux|nul|(com|lpt)\d", stem)
+        plain = stem == name and counts[stem.lower()] == 1 and not reserved
+        mark = "" if plain else "." + hashlib.sha256(name.encode(errors="replace")).hexdigest()[:10]
+        names[name] = f"{'_' * bool(reserved)}{stem}{mark}.json"
+    return names
+
+
+def study_table(study: Mapping[str, Recording]) -> str:
+    """Return recordings as one CSV table, with the ratings on their own scales."""
+    frames = []
+    for name, one in study.items():
+        ratings = one.scales[:, 0] + one.reports * np.diff(one.scales).T
+        values = np.column_stack((one.times, one.inputs, one.reliance, ratings, one.signals))
+        header = ["time", *one.input_names, "reliance", *one.state_names, *one.signal_names]
+        frames.append(pd.DataFrame(values, pd.Index([name] * len(one), name="participant"), header))
+    return pd.concat(frames).to_csv(float_format="%.10g", lineterminator="\n")

@@ -1,0 +1,1 @@
+"""Models, priors and estimator states as files, and writing files safely."""

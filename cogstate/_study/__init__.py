@@ -1,0 +1,1 @@
+"""Recordings of a study: read from a researcher's files, or simulated."""
