@@ -14,6 +14,7 @@ from setlib._forms.pieces import (
     Pieces,
     blurred,
     dimension,
+    magnitude,
     outer_box,
     rounding,
     side_by_side,
@@ -25,7 +26,7 @@ from setlib._geometry.faces import VERTEX_DIMENSION
 from setlib._limits import check_count, check_time, checked
 from setlib._queries.leaves import leaves
 from setlib._queries.support import Oracle, outer_support
-from setlib._tolerances import THIN, nonzero
+from setlib._tolerances import NOTICEABLE, THIN, nonzero
 
 
 def as_cell(leaf: Piece, operation: str) -> Piece:
@@ -51,13 +52,15 @@ def _side(cell: Piece, normal: Array, offset: float, doubt: float, operation: st
         cell = faces.vertices(cell, operation)
     if not isinstance(cell, Hull):
         return operations.below(cell, normal[None], np.array([offset]), doubt)
-    part = point_hulls.cut(cell, normal, offset, operation)
-    if part is None:
-        return None
     # The doubt in the plane falls on the axes along which the cell crosses it.
     weights = np.abs(normal) * outer_box(cell).width
     along_axes = doubt * weights * outer_box(cell).width / nonzero(weights @ weights)
-    return blurred(part, np.maximum(along_axes - part.drift.size, 0.0))
+    more = np.maximum(along_axes - cell.drift.size, 0.0)
+    if (more > NOTICEABLE * magnitude(cell)).any():
+        # As drift it would show on every face of the part, so the one plane moves instead.
+        return point_hulls.cut(cell, normal, offset + doubt, operation)
+    part = point_hulls.cut(cell, normal, offset, operation)
+    return None if part is None else blurred(part, np.maximum(along_axes - part.drift.size, 0.0))
 
 
 def subtract(cell: Piece, cutter: Cutter, thin: Array, overlap: bool = False) -> list[Piece] | None:

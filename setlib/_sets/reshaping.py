@@ -5,7 +5,7 @@ import numpy as np
 from setlib._arrays import whole
 from setlib._forms import formulas, unions
 from setlib._forms.drift import largest
-from setlib._forms.pieces import Hull, is_convex
+from setlib._forms.pieces import Hull, is_constrained, is_convex
 from setlib._geometry import erosion, reduction, simplification, subtraction
 from setlib._queries.leaves import leaves
 from setlib._sets.base import S, Stored, call_limits, pieces_of
@@ -16,7 +16,7 @@ class Reshaping(Stored[S]):
         """Return the smallest convex set that holds X.
 
         Exact: the relaxation of the union of the leaves, with twice their factors plus one for
-        each. A union of convex sets needs no solve; general matrices need their `leaves`.
+        each. Boxes, zonotopes and hulls of points need no solve; others need their `leaves`.
 
         Examples
         --------
@@ -24,7 +24,9 @@ class Reshaping(Stored[S]):
         3.0
         """
         pieces = self._pieces
-        if not all(map(is_convex, pieces)):
+        # An empty piece must go first: its slack would pull the hull toward it.
+        may_be_empty = len(pieces) > 1 and any(map(is_constrained, pieces))
+        if may_be_empty or not all(map(is_convex, pieces)):
             with call_limits(time_limit, piece_limit):
                 pieces = leaves(pieces, "convex hull")
         if len(pieces) <= 1:
