@@ -29,3 +29,24 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):
     doctest_namespace.update(np=np, sl=setlib, cs=cogstate)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    """Keep together the tests that share a costly result; the rest go wherever there is room."""
+    from xdist.scheduler import LoadScopeScheduling
+
+    class Scheduling(LoadScopeScheduling):
+        def _split_scope(self, nodeid):
+            if nodeid.endswith("test_the_examples_run[README.md]"):
+                return nodeid
+            return nodeid.partition("::")[0]
+
+    config.option.loadscopereorder = False
+    return Scheduling(config, log)
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the longest, so that no process is left working alone at the end."""
+    longest = ("run[README.md]", "test_slice.py", "test_calibrated.py", "test_workers.py")
+    items.sort(key=lambda item: not any(name in item.nodeid for name in longest))

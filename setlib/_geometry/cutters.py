@@ -26,6 +26,8 @@ class Cutter:
     """A convex piece, widened along each axis by `margin` or narrowed if that is negative.
 
     Whoever cuts with it may ignore up to `ignored` more. Its facets are found when first needed.
+    One that `gives_way` may leave more than the drift of the parts shows. That suits an answer, but
+    not a hole that is to be taken out of one.
     """
 
     def __init__(
@@ -34,8 +36,9 @@ class Cutter:
         operation: str,
         margin: Array | float = 0.0,
         ignored: Array | float = 0.0,
+        gives_way: bool = False,
     ) -> None:
-        self.piece, self.operation = piece, operation
+        self.piece, self.operation, self.gives_way = piece, operation, gives_way
         self._margin, self._ignored = np.zeros(dimension(piece)) + margin, ignored
         self.is_narrowed = bool((self._margin < 0).any())
 

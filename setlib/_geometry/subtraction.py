@@ -45,8 +45,9 @@ def thinness(cell: Piece) -> Array:
     return THIN * outer_box(cell).width + rounding(cell)
 
 
-def _side(cell: Piece, normal: Array, offset: float, doubt: float, operation: str) -> Piece | None:
+def _side(cell: Piece, normal: Array, offset: float, doubt: float, cutter: Cutter) -> Piece | None:
     """Return the part of the cell below a plane whose offset may be off by `doubt`."""
+    operation = cutter.operation
     oblique_box = isinstance(cell, Interval) and np.count_nonzero(normal) > 1
     if oblique_box and len(normal) <= VERTEX_DIMENSION:
         cell = faces.vertices(cell, operation)
@@ -56,7 +57,7 @@ def _side(cell: Piece, normal: Array, offset: float, doubt: float, operation: st
     weights = np.abs(normal) * outer_box(cell).width
     along_axes = doubt * weights * outer_box(cell).width / nonzero(weights @ weights)
     more = np.maximum(along_axes - cell.drift.size, 0.0)
-    if (more > NOTICEABLE * magnitude(cell)).any():
+    if cutter.gives_way and (more > NOTICEABLE * magnitude(cell)).any():
         # As drift it would show on every face of the part, so the one plane moves instead.
         return point_hulls.cut(cell, normal, offset + doubt, operation)
     part = point_hulls.cut(cell, normal, offset, operation)
@@ -82,12 +83,12 @@ def subtract(cell: Piece, cutter: Cutter, thin: Array, overlap: bool = False) ->
         if not len(rows):
             # A cutter that is narrowed leaves more than the doubt already.
             doubt = doubt * (not cutter.is_narrowed)
-            return present(_side(c, -H[i], -h[i], doubt[i], cutter.operation) for c, i in cuts)
+            return present(_side(c, -H[i], -h[i], doubt[i], cutter) for c, i in cuts)
         if (oracle.least_support(-H[rows]) + h[rows] <= ignored[rows]).any():
             break
         deepest = int(rows[(excess / scale[rows]).argmax()])
         cuts.append((cell if overlap else rest, deepest))
-        rest = _side(rest, H[deepest], h[deepest], 0.0, cutter.operation)
+        rest = _side(rest, H[deepest], h[deepest], 0.0, cutter)
         rows = rows[rows != deepest]
     return None
 
@@ -113,14 +114,19 @@ def remainders(
 
 
 def without(
-    cells: Pieces, taken: Pieces, operation: str, margin: Array | float = 0.0, overlap: bool = False
+    cells: Pieces,
+    taken: Pieces,
+    operation: str,
+    margin: Array | float = 0.0,
+    overlap: bool = False,
+    give_way: bool = False,
 ) -> Iterator[Piece]:
     """Yield the closure of the cells minus the pieces `taken`, each widened by `margin`."""
     if not taken or not cells:
         yield from cells
         return
     ignored = np.max([thinness(cell) for cell in cells], axis=0)
-    cutters = [Cutter(piece, operation, margin, ignored) for piece in taken]
+    cutters = [Cutter(piece, operation, margin, ignored, give_way) for piece in taken]
     boxes = side_by_side([cutter.box() for cutter in cutters])
     for cell in checked(cells):
         yield from remainders(cell, cutters, boxes, overlap)
@@ -135,5 +141,5 @@ def listed(parts: Iterable[Piece], operation: str) -> list[Piece]:
 
 
 def difference(first: Pieces, second: Pieces, operation: str) -> list[Piece]:
-    taken = leaves(second, operation)
-    return listed(without(cells_of(first, operation), taken, operation), operation)
+    cells, taken = cells_of(first, operation), leaves(second, operation)
+    return listed(without(cells, taken, operation, give_way=True), operation)

@@ -66,6 +66,15 @@ def test_every_answer_is_right(family):
         pytest.fail(f"{cases} failed; the first:\n{failing[0].failures[0].code}", pytrace=False)
 
 
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [("differences", 250), ("touching", 1046), ("graphs", 57)]
+    + [("piecewise", seed) for seed in (240, 334, 371)],
+)
+def test_the_hardest_cases_of_the_long_run(family, seed):
+    assert not run_case(family, seed).failures
+
+
 def test_every_public_name_is_exercised_or_has_a_reason():
     methods = [name for kind in (sl.Box, sl.reach.System) for name in dir(kind)]
     public = {name for name in (*sl.__all__, *sl.reach.__all__, *methods) if name[0] != "_"}

@@ -19,13 +19,13 @@ def check_same(first, second):
         np.testing.assert_array_equal([*one.forecasts.values()], [*other.forecasts.values()])
 
 
-@pytest.mark.parametrize("method", ["conformant", "calibrated"])
-def test_processes_and_a_cluster_give_the_results_of_one_process(study, method):
+def test_processes_and_a_cluster_give_the_results_of_one_process(study):
     people = study | {"brief": study["sim01"][:20]}
-    options = {"train_reports": 4, "horizons": [5], "method": method}
-    expected = cs.evaluate(people, **options)
-    check_same(expected, cs.evaluate(people, jobs=2, **options))
     with distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None
     ) as cluster:
-        check_same(expected, cs.evaluate(people, cluster=cluster.scheduler_address, **options))
+        for method in ("conformant", "calibrated"):
+            options = {"train_reports": 4, "horizons": [5], "method": method}
+            expected = cs.evaluate(people, **options)
+            check_same(expected, cs.evaluate(people, jobs=2, **options))
+            check_same(expected, cs.evaluate(people, cluster=cluster.scheduler_address, **options))
