@@ -19,7 +19,7 @@ CASES = {
     "many_dimensions": 3,
     "lattice": 6,
     "subsets": 8,
-    "knife_edges": 15,
+    "knife_edges": 55,
     "differences": 45,
     "erosion": 40,
     "halfspaces": 45,
