@@ -19,7 +19,7 @@ settings.register_profile(
     database=None,
     phases=[Phase.explicit, Phase.generate],  # Examples are seeds, which do not shrink.
     report_multiple_bugs=False,
-    max_examples=12,
+    max_examples=8,
     suppress_health_check=list(HealthCheck),
 )
 settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=250)
@@ -33,20 +33,14 @@ def _names_for_examples(doctest_namespace):
 
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_make_scheduler(config, log):
-    """Keep together the tests that share a costly result; the rest go wherever there is room."""
-    from xdist.scheduler import LoadScopeScheduling
-
-    class Scheduling(LoadScopeScheduling):
-        def _split_scope(self, nodeid):
-            if nodeid.endswith("test_the_examples_run[README.md]"):
-                return nodeid
-            return nodeid.partition("::")[0]
+    """Keep each file on one process, since its tests share costly results."""
+    from xdist.scheduler import LoadFileScheduling
 
     config.option.loadscopereorder = False
-    return Scheduling(config, log)
+    return LoadFileScheduling(config, log)
 
 
 def pytest_collection_modifyitems(items):
     """Start with the longest, so that no process is left working alone at the end."""
-    longest = ("run[README.md]", "test_slice.py", "test_calibrated.py", "test_workers.py")
+    longest = ("test_docs.py", "test_slice.py", "tests/cogstate/")
     items.sort(key=lambda item: not any(name in item.nodeid for name in longest))

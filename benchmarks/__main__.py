@@ -12,10 +12,10 @@ import typer
 from rich.console import Console
 from rich.progress import track
 
-from benchmarks import chart, peers, sets, studies, suite, tables
+from benchmarks import chart, peers, real, sets, studies, suite, tables
 from benchmarks.chess import read_chess
 
-SECTIONS = ("sets", "growth", "estimator", "studies")
+SECTIONS = ("sets", "growth", "estimator", "studies", "real")
 
 
 def main(
@@ -32,13 +32,17 @@ def main(
     chess: Annotated[
         Path | None, typer.Option(help="A folder with the chess study's published files.")
     ] = None,
+    people: Annotated[
+        Path | None, typer.Option("--real", help="A folder with the tables of the real studies.")
+    ] = None,
     picture: Annotated[Path | None, typer.Option(help="Also draw a chart to this file.")] = None,
 ) -> None:
     """Compare setlib and cogstate with their peers."""
     chosen = set(only.split(","))
     if not chosen <= set(SECTIONS):
         raise typer.BadParameter(f"the sections are {', '.join(SECTIONS)}", param_hint="--only")
-    real = None if chess is None else read_chess(chess)
+    players = None if chess is None else read_chess(chess)
+    tabled = [] if people is None else real.found_in(people)
     effort = suite.Effort(quick, seed, limit or (0.6 if quick else 3.0))
     libraries = ["numpy", "scipy", "highspy"] + ["zonoopt"] * peers.HAS_ZONOOPT
     results: dict[str, Any] = {
@@ -70,15 +74,12 @@ def main(
     if "estimator" in chosen:
         results["estimator"] = suite.estimator_figures(effort)
         print(tables.estimator_table(results["estimator"]), end="\n\n")
-    if "studies" in chosen:
-        results["studies"] = []
-        for table in studies.run(quick, real):
-            results["studies"].append(table._asdict())
-            print(
-                f"{table.title}\n\n{tables.markdown(table.header, table.rows)}",
-                end="\n\n",
-                flush=True,
-            )
+    sections = {"studies": studies.run(quick, players), "real": real.run(tabled) if tabled else ()}
+    for name, section in sections.items():
+        for table in section if name in chosen else ():
+            results.setdefault(name, []).append(table._asdict())
+            text = tables.markdown(table.header, table.rows)
+            print(f"{table.title}\n\n{text}", end="\n\n", flush=True)
 
     out.parent.mkdir(parents=True, exist_ok=True)
     draft = out.with_name(f".{out.name}.partial")

@@ -141,12 +141,12 @@ def _chess_tables(study: dict[str, cs.Recording]) -> Iterator[TextTable]:
         shares = (figure(float(np.mean(gaps <= reach + 1e-12)), 1, 100) for reach in (0.125, 0))
         forecasts = (
             figure(scores[kind][name]["1"]["mean"])
-            for kind in ("auc", "brier")
-            for name in ("set", "persistence")
+            for kind in ("brier", "auc")
+            for name in ("set", "running_rate")
         )
-        rows.append([method, *shares, figure(scores["width"]), *forecasts])
+        rows.append([method, *shares, figure(scores["prior_width"]), *forecasts])
     header = ["Method", "Both ratings consistent %", "Both inside %", "Width"]
-    header += ["AUC", "Same-as-now AUC", "Brier", "Same-as-now Brier"]
+    header += ["Brier", "Running rate's Brier", "AUC", "Running rate's AUC"]
     yield TextTable("Both methods on the chess study, forecasting 1 step", header, rows)
 
 

@@ -114,3 +114,10 @@ def names(given: Sequence[str] | None, name: str, count: int, stem: str) -> tupl
     if isinstance(given, str) or len(given) != count or len(set(given)) != count:
         raise ValueError(f"{name} must be a list of {count} different names, not {given!r}")
     return tuple(map(str, given))
+
+
+def among(given: Sequence[str], name: str, inputs: Sequence[str]) -> tuple[str, ...]:
+    chosen = names(given, name, len(given), "")
+    if not set(chosen) <= set(inputs):
+        raise ValueError(f"{name} must be among the inputs {list(inputs)}, not {list(chosen)}")
+    return chosen

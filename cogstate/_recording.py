@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from cogstate import _checks
 from cogstate._checks import Array, Integers
+
+UNKNOWN = -1
 
 
 class Recording:
@@ -17,8 +19,8 @@ class Recording:
     ----------
     inputs : (N, m) array or None
         The input of row k drives the move from k to k + 1.
-    reliance : (N,) array
-        1 where the person relies on the automation, else 0.
+    reliance : (N,) array or None
+        1 where the person relies on the automation, 0 where not, and NaN where it is unknown.
     reports : (N, n) array
         Self-reports in [0, 1], NaN where a state was not reported.
     step : float or (n,) array
@@ -32,6 +34,8 @@ class Recording:
     scales : (n, 2) array, optional
         The lowest and highest rating of each state as the person saw them; 0 and 1 by default.
     state_names, input_names, signal_names : list of str, optional
+    cue_names : list of str, optional
+        The inputs that the person sees before choosing, which a forecast may use at their own row.
     notes : list of str, optional
         What was done to the data when it was read.
 
@@ -47,7 +51,7 @@ class Recording:
     def __init__(
         self,
         inputs: ArrayLike | None,
-        reliance: ArrayLike,
+        reliance: ArrayLike | None,
         reports: ArrayLike,
         step: ArrayLike = 0.05,
         *,
@@ -58,15 +62,20 @@ class Recording:
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
         signal_names: Sequence[str] | None = None,
+        cue_names: Sequence[str] = (),
         notes: Sequence[str] = (),
     ) -> None:
         self.reports = _checks.ratings(reports, "Recording: reports", (None, None))
         rows, n = self.reports.shape
         if not rows or not n:
             raise ValueError("Recording: reports needs at least one row and one state")
-        relied = _checks.array(reliance, "Recording: reliance", (rows,))
-        _checks.require((relied == 0) | (relied == 1), relied, "Recording: reliance", "0 or 1")
-        self.reliance: Integers = relied.astype(np.int64)
+        reliance = np.full(rows, np.nan) if reliance is None else reliance
+        relied = _checks.array(reliance, "Recording: reliance", (rows,), gaps=True)
+        unknown = np.isnan(relied)
+        _checks.require(
+            (relied == 0) | (relied == 1) | unknown, relied, "Recording: reliance", "0 or 1"
+        )
+        self.reliance: NDArray[Any] = relied if unknown.any() else relied.astype(np.int64)
         self.reliance.flags.writeable = False
         self.inputs, self.signals = (
             _checks.array(
@@ -89,6 +98,7 @@ class Recording:
         m, p = self.inputs.shape[1], self.signals.shape[1]
         self.input_names = _checks.names(input_names, "Recording: input_names", m, "u")
         self.signal_names = _checks.names(signal_names, "Recording: signal_names", p, "z")
+        self.cue_names = _checks.among(cue_names, "Recording: cue_names", self.input_names)
         self.notes = _checks.texts(notes, "Recording: notes")
 
     @property
@@ -106,6 +116,22 @@ class Recording:
         """The rows at which at least one state was reported."""
         return np.flatnonzero(~np.isnan(self.reports).all(axis=1))
 
+    @property
+    def has_reliance(self) -> bool:
+        """Whether reliance is known at any row."""
+        return not np.isnan(self.reliance).all()
+
+    @property
+    def _choices(self) -> Integers:
+        """Reliance as whole numbers, with -1 where it is unknown."""
+        if self.reliance.dtype.kind == "i":
+            return self.reliance
+        return np.nan_to_num(self.reliance, nan=UNKNOWN).astype(np.int64)
+
+    @property
+    def _cues(self) -> list[int]:
+        return [self.input_names.index(name) for name in self.cue_names]
+
     def replace(self, **changes: Any) -> "Recording":
         """Return a copy with some arguments of the constructor changed."""
         return Recording(**(self._arguments() | changes))
@@ -116,7 +142,7 @@ class Recording:
     def _lasted(self) -> Integers:
         """Return for each row how many in a row have had its value of reliance, itself included."""
         rows = np.arange(len(self))
-        switched = np.diff(self.reliance, prepend=-1) != 0
+        switched = np.diff(self._choices, prepend=UNKNOWN - 1) != 0
         return np.asarray(rows - np.maximum.accumulate(rows * switched) + 1)
 
     def __len__(self) -> int:

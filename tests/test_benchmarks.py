@@ -6,8 +6,10 @@ import time
 import numpy as np
 import pytest
 
-from benchmarks import estimator, sets, tables
+from benchmarks import estimator, real, sets, tables
 from benchmarks.harness import measure
+from cogstate._report.results import study_table
+from tests.cogstate.methods.test_trials import trials
 
 
 @pytest.mark.parametrize("row", sets.ROWS, ids=lambda row: row.make(row.tiny, 0).name)
@@ -43,3 +45,17 @@ def test_the_estimator_workloads_agree_with_their_peers():
     assert estimator.identification_costs(1, 1)["people_with_larger_error"] == 0
     assert estimator.recording_costs(1, 300)["most_pieces"] >= 1
     assert estimator.whole_study(2) == 2
+
+
+def test_the_real_studies_section_runs_on_a_simulated_stand_in(tmp_path):
+    (design,) = (one for one in real.DESIGNS if one.title == "Bets")
+    names = {"input_names": design.inputs, "cue_names": (), "state_names": ["bet"]}
+    study = trials(10, 26, seed=0, points=6)
+    study = {name: one.replace(scales=[[0, 5]], **names) for name, one in study.items()}
+    (tmp_path / "bets.csv").write_text(study_table(study))
+    ((design, path),) = real.found_in(tmp_path)
+    inside, width, score, *others = real._row(design, path, "bet", True)[1]
+    assert inside >= 0.8
+    assert 0 < width <= score
+    assert len(others) == 4
+    assert all(0 < brier < 0.5 for brier in real._row(design, path, "", True)[1])

@@ -21,7 +21,8 @@ from PIL import Image
 
 import cogstate
 import setlib
-from tests import ROOT
+from cogstate._cli import demo
+from tests import ROOT, repeated
 from tests.commands import run_here
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -76,6 +77,9 @@ def check_the_demo(printed):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # The demo's first driver, whom the README shows, does not depend on the others.
+    monkeypatch.setattr(demo, "_DRIVERS", repeated(3, demo._DRIVERS))
+    monkeypatch.setattr("os.cpu_count", lambda: repeated(1, 2))
     names = {}
     for language, file_name, text in BLOCK.findall(page.read_text(encoding="utf-8")):
         assert language in ("python", "pycon", "sh", "text", "json", "csv")

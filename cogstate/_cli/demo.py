@@ -38,7 +38,7 @@ def _comparison(
         f"reports, and they hold the true states at {true_coverage(published, truth):.0%} of "
         "steps. The calibrated method sizes its sets on other people's reports. They are wider, "
         f"and hold the true states at {true_coverage(calibrated, truth):.0%}, so they are the "
-        "ones to act on. A higher AUC and a lower Brier score mean a better forecast of reliance."
+        "ones to act on. A lower Brier score and a higher AUC mean a better forecast of reliance."
     )
     return Comparison(table, meaning, other_report="../report.html")
 

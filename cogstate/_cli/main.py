@@ -80,6 +80,7 @@ def evaluate_study(
     cluster: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler.")
     ] = None,
+    no_report: Annotated[bool, options.switch("--no-report", "Write the tables alone.")] = False,
 ) -> None:
     """Identify each person's model, then estimate and forecast over the rest of their data."""
     if (train_reports is None) == (train_until is None):
@@ -104,10 +105,10 @@ def evaluate_study(
         cluster=cluster,
         **settings,
     )
-    with terminal.progress_bar("Drawing the report", len(evaluation.people)) as advance:
-        results.write_results(evaluation, out, jobs=jobs, progress=advance)
+    with terminal.progress_bar("Writing the results", len(evaluation.people)) as advance:
+        results.write_results(evaluation, out, jobs=jobs, progress=advance, no_report=no_report)
     terminal.show_results(evaluation)
-    terminal.say(f"Open {out / 'report.html'}")
+    terminal.say(f"The tables are in {out}" if no_report else f"Open {out / 'report.html'}")
 
 
 @app.command("prior", short_help="Learn a prior from a study, for new people.")
@@ -116,6 +117,7 @@ def write_prior(
     study: Study, out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")]
 ) -> None:
     """Learn a prior from a study, so that a new person gets estimates from their first report."""
+    terminal.show_notes({name: one.notes for name, one in study.items()})
     prior = fit_prior(study)
     documents.save(prior, out)
     terminal.say(f"{out}: {len(prior.participants)} people, {len(prior.scores)} held-out reports")
@@ -144,6 +146,7 @@ def write_models(
     if participant is not None and participant not in study:
         raise ValueError(f"there is no participant {participant!r} among {list(study)[:20]}")
     names = results.file_names(study if participant is None else [participant])
+    terminal.show_notes({name: study[name].notes for name in names})
     single = out.suffix.lower() == ".json"
     if single and len(names) > 1:
         raise ValueError("the study has several people: give --participant, or a folder as --out")

@@ -11,7 +11,7 @@ from cogstate._methods.calibrated.prior import Prior
 from cogstate._methods.registry import METHODS, MethodName
 from cogstate._recording import Recording
 from cogstate._storage.documents import load
-from cogstate._study.cells import parse_clock
+from cogstate._study.cells import fraction, parse_clock
 from cogstate._study.reading import read_study
 
 
@@ -53,13 +53,18 @@ HORIZONS = "15,30,45,60"
 _DAYS = 30 * 86_400
 
 
+def switch(flag: str, text: str) -> Any:
+    return Option(flag, help=text)
+
+
 def _reading(text: str, metavar: str) -> Any:
     return Option(help=text, metavar=metavar)
 
 
 def _read(
     study: Annotated[
-        Path, Argument(metavar="STUDY", help="A CSV, TSV or xlsx file, or a folder of them.")
+        Path,
+        Argument(metavar="STUDY", help='A table, a folder of them, or a pattern: "data/*/a.csv".'),
     ],
     states: Annotated[str, _reading("The columns of self-reports.", "A,B")],
     scale: Annotated[
@@ -74,13 +79,24 @@ def _read(
         float | None, _reading("Resample an event log to this step.", "SECONDS")
     ] = None,
     participant_column: Annotated[str, _reading("The column of people.", "NAME")] = "participant",
-    time_column: Annotated[str, _reading("The column of times.", "NAME")] = "time",
+    time_column: Annotated[
+        str, _reading("The column of times, or several: block,trial.", "NAME")
+    ] = "time",
     reliance_column: Annotated[str, _reading("The column of reliance.", "NAME")] = "reliance",
     sheet: Annotated[
         str | None, _reading("The sheet, if several have the columns.", "NAME")
     ] = None,
     encoding: Annotated[str | None, _reading("The text encoding, such as cp1250.", "NAME")] = None,
     decimal: Annotated[str | None, _reading("The decimal mark, if it is unclear.", "MARK")] = None,
+    cues: Annotated[str, _reading("Inputs that are seen before choosing.", "G,H")] = "",
+    row_order: Annotated[bool, switch("--row-order", "Each of a person's rows is a step.")] = False,
+    no_reliance: Annotated[bool, switch("--no-reliance", "The study has ratings alone.")] = False,
+    ratings_after: Annotated[
+        bool, switch("--ratings-after", "A row's ratings were given after its trial.")
+    ] = False,
+    rated_per: Annotated[
+        str | None, _reading("A rating is copied over each block of this column.", "COLUMN")
+    ] = None,
 ) -> dict[str, Recording]:
     return read_study(
         study,
@@ -96,6 +112,11 @@ def _read(
         sheet=sheet,
         encoding=encoding,
         decimal=decimal,
+        row_order=row_order,
+        no_reliance=no_reliance,
+        ratings_after=ratings_after,
+        rated_per=rated_per,
+        cues=names(cues),
     )
 
 
@@ -154,8 +175,8 @@ def scales(text: str, states: list[str]) -> dict[str, list[float]]:
     """Read one scale for all states, one for each in order, or one for each by name."""
     parts = [part.rpartition("=") for part in names(text)]
     try:
-        values = [[float(number) for number in scale.split(":")] for _, _, scale in parts]
-    except ValueError:
+        values = [[fraction(number) for number in scale.split(":")] for _, _, scale in parts]
+    except (ValueError, ZeroDivisionError):
         raise ValueError(f"--scale takes MIN:MAX:STEP, as in 0:100:5, not {text!r}") from None
     keys = [name.strip() for name, _, _ in parts]
     if keys and all(keys):

@@ -1,7 +1,7 @@
 """What the commands print. Users' text is never read as markup or as terminal codes."""
 
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,9 +12,9 @@ from rich.table import Table
 from rich.text import Text
 
 from cogstate._evaluation.study import Evaluation, evaluate
-from cogstate._evaluation.tables import TextTable, estimation_table, forecast_table
+from cogstate._evaluation.tables import TextTable, baseline_table, estimation_table, forecast_table
 from cogstate._recording import Recording
-from cogstate._report.words import missed_reports
+from cogstate._report.words import against_baselines, missed_reports
 
 _PARAGRAPH_WIDTH = 78
 
@@ -42,6 +42,7 @@ def evaluated(study: dict[str, Recording], **settings: Any) -> Evaluation:
     with progress_bar(f"Estimating ({settings['method']})", len(study)) as advance:
         evaluation = evaluate(study, progress=advance, **settings)
     if not evaluation.people:
+        show_notes({name: one.notes for name, one in study.items()})
         show_skipped(evaluation.skipped)
         raise ValueError("nobody could be analysed, so nothing was written")
     return evaluation
@@ -53,7 +54,13 @@ def explain(text: str) -> None:
 
 
 def show_table(table: TextTable) -> None:
-    shown = Table(title=table.title, box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
+    shown = Table(
+        title=table.title,
+        box=box.SIMPLE_HEAD,
+        title_justify="left",
+        pad_edge=False,
+        collapse_padding=True,
+    )
     for name in table.header:
         words = name in ("Participant", "Forecast", "Method")
         shown.add_column(name, justify="left" if words else "right", overflow="fold")
@@ -65,17 +72,23 @@ def show_table(table: TextTable) -> None:
 def show_results(evaluation: Evaluation) -> None:
     summary = evaluation.summary
     show_table(estimation_table(summary))
-    show_table(forecast_table(summary))
+    show_table(baseline_table(summary))
+    if summary["study"]["brier"]:
+        show_table(forecast_table(summary))
+    show_notes({name: scores["notes"] for name, scores in summary["participants"].items()})
+    show_skipped(evaluation.skipped)
+    for sentence in filter(None, (*against_baselines(evaluation), missed_reports(evaluation))):
+        explain(sentence)
+
+
+def show_notes(notes: Mapping[str, Sequence[str]]) -> None:
     noted: dict[str, list[str]] = {}
-    for name, scores in summary["participants"].items():
-        for note in scores["notes"]:
+    for name, own in notes.items():
+        for note in own:
             noted.setdefault(note, []).append(name)
     for note, people in noted.items():
         others = f" and {len(people) - 5} more" if len(people) > 5 else ""
         say(f"Note ({', '.join(people[:5])}{others}): {note}")
-    show_skipped(evaluation.skipped)
-    if warning := missed_reports(evaluation):
-        explain(warning)
 
 
 def show_skipped(skipped: dict[str, str]) -> None:

@@ -25,6 +25,9 @@ def _sets(estimator: Estimator, inputs: Array) -> Iterator[sl.HybridZonotope]:
     """Yield the present set, then the set after each row of inputs."""
     states = estimator.estimate.set
     yield states
+    if boxes := estimator._own_bounds(inputs):
+        yield from boxes
+        return
     for row in inputs:
         states = estimator.model._advance(states, row)
         yield states
@@ -114,6 +117,8 @@ def next_question(
     allowed = _checks.for_each(width, "next_question: width", len(model.C))
     inputs = estimator._driving_inputs(future_inputs, "next_question")[:-1]
     lows, highs = model._tube(estimate.lower, estimate.upper, inputs)
+    if boxes := estimator._own_bounds(inputs):
+        lows, highs = np.array([(box.lower, box.upper) for box in boxes]).swapaxes(0, 1)
     lower, upper = np.vstack((estimate.lower, lows)), np.vstack((estimate.upper, highs))
     due = upper - lower > allowed
     if region is not None:

@@ -17,7 +17,7 @@ from cogstate._methods.interface import Outlook
 from cogstate._methods.paths import trajectories
 from cogstate._methods.registry import method_of
 from cogstate._model import Model, spliced
-from cogstate._recording import Recording
+from cogstate._recording import UNKNOWN, Recording
 
 # Reliance has narrowed a box if a side is shorter by more than the solver's tolerance.
 _NARROWER = 1e-9
@@ -189,23 +189,27 @@ class Estimator:
     def step(
         self,
         inputs: ArrayLike | None,
-        reliance: int,
+        reliance: float | None = None,
         report: ArrayLike | None = None,
         signals: ArrayLike | None = None,
     ) -> Estimate:
         """Take in the next row, and return the estimate for it.
 
         The state reached this row by the inputs of the row before; those given here drive the
-        next move. NaN marks a state that was not asked, or a gap in a signal. A row that is
-        refused leaves the estimator as it was.
+        next move. NaN marks a state that was not asked, or a gap in a signal, and None a
+        reliance that is unknown. A row that is refused leaves the estimator as it was.
         """
         row = self._log.checked(inputs, reliance, report, signals)
         model, before = self.model, self._log.latest
 
-        predicted, heights = updates.predict(model, self.estimate.set, before.inputs)
-        self._memo = method_of(model).next_memo(
+        method = method_of(model)
+        self._memo = method.next_memo(
             model, self._memo, before.inputs, before.reliance, row.reliance
         )
+        own_bounds = predicted = method.own_bounds(model, self._memo)
+        heights = None
+        if predicted is None:
+            predicted, heights = updates.predict(model, self.estimate.set, before.inputs)
         self._log.add(row)
         self._past.push(before.inputs, row.reliance, self._log.lasted)
         self.steps += 1
@@ -221,6 +225,8 @@ class Estimator:
         after = _AfterReport(states)
         if self._log.has_report(row):
             after = self._take_report(states, row.reports)
+            if own_bounds is not None and not after.retrained:
+                self._memo = method.first_memo(model, self.history)
         box = after.states.bounding_box()
         self.estimate = Estimate(
             after.states,
@@ -241,12 +247,23 @@ class Estimator:
         With H rows of inputs the result has H entries, the last for H steps ahead. A model with
         no inputs also takes the number of steps.
         """
-        inputs = self._driving_inputs(future_inputs, "predict_reliance")[:-1]
+        inputs = self._driving_inputs(future_inputs, "predict_reliance")
         return method_of(self.model).forecast(self.model, self._outlook(), inputs)
 
     def _outlook(self) -> Outlook:
         reliance = np.array(self._log.latest.reliance)
         return Outlook(self.estimate.lower, self.estimate.upper, self._memo, reliance)
+
+    def _own_bounds(self, inputs: Array) -> list[sl.Box] | None:
+        """Return the method's own bounds after each row of inputs, if it has such bounds."""
+        method, memo, choice = method_of(self.model), self._memo, self._log.latest.reliance
+        boxes = []
+        for row in inputs:
+            memo, choice = method.next_memo(self.model, memo, row, choice, UNKNOWN), UNKNOWN
+            if (box := method.own_bounds(self.model, memo)) is None:
+                return None
+            boxes.append(box)
+        return boxes
 
     def _driving_inputs(self, future_inputs: ArrayLike | int, operation: str) -> Array:
         """Return the present inputs, which lead to the next row, and then the future ones."""
@@ -265,7 +282,9 @@ class Estimator:
             self._retraining_due = True
         if states.is_empty():
             self._past.reopen()
-            states = method.after_conflict(model, predicted, reliance)
+            states = predicted
+            if reliance != UNKNOWN:
+                states = method.after_conflict(model, predicted, reliance)
             return _AfterReliance(states, conflict=True, narrowed=False)
         box = states.bounding_box()
         shortened = predicted.upper - box.upper + box.lower - predicted.lower

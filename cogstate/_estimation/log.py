@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from cogstate import _checks
 from cogstate._checks import Array
-from cogstate._recording import Recording
+from cogstate._recording import UNKNOWN, Recording
 
 
 class Row(NamedTuple):
-    """One step's data, under the names of a recording's columns. NaN marks what is missing."""
+    """One step's data, under the names of a recording's columns. NaN or -1 marks a gap."""
 
     inputs: Array
     reliance: int
@@ -29,13 +29,13 @@ class Log:
         self.start = start
         self._rows: list[Row] = []
         nothing = (np.full(columns.shape[1], np.nan) for columns in (start.reports, start.signals))
-        self._blank = Row(start.inputs[-1], int(start.reliance[-1]), *nothing)
+        self._blank = Row(start.inputs[-1], int(start._choices[-1]), *nothing)
         self.latest, self.lasted = self._blank, int(start._lasted()[-1])
 
     def checked(
         self,
         inputs: ArrayLike | None,
-        reliance: int,
+        reliance: float | None,
         report: ArrayLike | None,
         signals: ArrayLike | None,
     ) -> Row:
@@ -47,6 +47,8 @@ class Log:
             reports = _checks.ratings(report, "step: report", reports.shape)
         if signals is not None:
             measured = _checks.array(signals, "step: signals", measured.shape, gaps=True)
+        if reliance is None or (isinstance(reliance, float | np.floating) and np.isnan(reliance)):
+            return Row(inputs, UNKNOWN, reports, measured)
         if np.ndim(reliance) or reliance not in (0, 1):
             raise ValueError(f"step: reliance must be 0 or 1, not {reliance!r}")
         return Row(inputs, int(reliance), reports, measured)
@@ -68,4 +70,5 @@ class Log:
         later = start.times[-1] + period * (1 + np.arange(len(self._rows)))
         columns = zip(Row._fields, zip(*self._rows, strict=True), strict=True)
         joined = {name: np.concatenate((getattr(start, name), rows)) for name, rows in columns}
+        joined["reliance"] = np.where(joined["reliance"] == UNKNOWN, np.nan, joined["reliance"])
         return start.replace(times=np.append(start.times, later), **joined)

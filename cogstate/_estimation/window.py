@@ -7,7 +7,7 @@ from itertools import islice
 import setlib as sl
 from cogstate._checks import Array
 from cogstate._model import Model
-from cogstate._recording import Recording
+from cogstate._recording import UNKNOWN, Recording
 
 
 @dataclass
@@ -31,9 +31,9 @@ class Window:
     @staticmethod
     def at_the_end_of(history: Recording, length: int, steps: int) -> "Window":
         """Return the window of an estimator that has taken the last `steps` rows of a history."""
-        window, lasted = Window(length), history._lasted()
+        window, lasted, choices = Window(length), history._lasted(), history._choices
         for row in range(len(history) - 1 - min(steps, length), len(history)):
-            window.push(history.inputs[row - 1], int(history.reliance[row]), int(lasted[row]))
+            window.push(history.inputs[row - 1], int(choices[row]), int(lasted[row]))
         return window
 
     def push(self, previous_inputs: Array, reliance: int, lasted: int) -> None:
@@ -45,7 +45,8 @@ class Window:
         result: sl.HybridZonotope = box
         exact = []
         for age, observation in enumerate(islice(reversed(self._observations), memory + 1)):
-            if observation.implied or observation.lasted < model.patience:
+            says_nothing = observation.reliance == UNKNOWN or observation.lasted < model.patience
+            if observation.implied or says_nothing:
                 continue
             states = self._present(observation, age, model)
             if model.is_diagonal or not age or isinstance(states, sl.ConstrainedZonotope):

@@ -44,12 +44,13 @@ class ParticleFilter:
         spread = self.model.eps_v[:, None] * self._rng.standard_normal((len(report), count))
         return np.clip(report[:, None] + spread, 0.0, 1.0)
 
-    def step(self, previous_inputs: Array, reliance: int, report: Array) -> None:
+    def step(self, previous_inputs: Array, reliance: float, report: Array) -> None:
         noise = self.model.eps_w[:, None] * self._rng.standard_normal(self._particles.shape)
         moved = self.model.A @ self._particles + self.model._drive(previous_inputs)[:, None]
         self._particles = np.clip(moved + noise, 0.0, 1.0)
-        chance = point_probability(self.model, self._particles.T)
-        self._reweigh(chance if reliance else 1 - chance)
+        if not np.isnan(reliance):
+            chance = point_probability(self.model, self._particles.T)
+            self._reweigh(chance if reliance else 1 - chance)
         reported = ~np.isnan(report)
         if reported.any():
             scored = reported & self.model._selected
@@ -80,6 +81,8 @@ class ParticleFilter:
 
     def forecast(self, inputs: Array, horizons: list[int]) -> list[float]:
         """Return P(reliance) after as many rows of inputs as each horizon, in increasing order."""
+        if len(self.model.regions) == 1:
+            return [self.model.regions[0].probability for one in horizons if one <= len(inputs)]
         missing = len(inputs) - len(self._forecast_noise)
         if missing > 0:
             # All forecasts share one table of noise, which is independent of the particles.

@@ -8,6 +8,7 @@ import numpy as np
 
 from cogstate._checks import Array, Mask
 from cogstate._estimation.estimator import Estimator
+from cogstate._evaluation import baselines
 from cogstate._evaluation.particles import ParticleFilter, point_probability
 from cogstate._evaluation.settings import Settings, last_training_row
 from cogstate._methods.calibrated.prior import Prior
@@ -40,6 +41,8 @@ class PersonResult:
         Each model, by the row from which it was used.
     forecasts : dict of (str, int) to (N,) array
         The probability of reliance at each row, by method and horizon; NaN where there is none.
+    baseline_reach : float or (n,) array
+        How far from the last report the baseline's bounds are.
     """
 
     recording: Recording
@@ -58,6 +61,7 @@ class PersonResult:
     particle_collapses: int
     training_seconds: list[float]
     step_seconds: float
+    baseline_reach: Array | float = 1.0
 
 
 def evaluate_person(recording: Recording, settings: Settings, prior: Prior | None) -> PersonResult:
@@ -98,7 +102,7 @@ def evaluate_person(recording: Recording, settings: Settings, prior: Prior | Non
         one.set.project(model.subspace).volume()
         for one, model in zip(estimates, models, strict=True)
     ]
-    ahead, collapses = _forecasts(recording[start:], outlooks, models, settings)
+    ahead, collapses = _forecasts(recording, start, outlooks, models, settings)
     return PersonResult(
         recording,
         start,
@@ -120,23 +124,31 @@ def evaluate_person(recording: Recording, settings: Settings, prior: Prior | Non
 
 
 def _forecasts(
-    test: Recording, outlooks: list[Outlook], models: list[Model], settings: Settings
+    recording: Recording,
+    start: int,
+    outlooks: list[Outlook],
+    models: list[Model],
+    settings: Settings,
 ) -> tuple[dict[tuple[str, int], Array], int]:
     """Return each method's forecasts over the test rows, and the particle filter's collapses."""
-    rows = len(test)
+    test, rows = recording[start:], len(recording) - start
     horizons = [horizon for horizon in settings.horizons if horizon < rows]
-    if not settings.horizons:
+    if not settings.horizons or not recording.has_reliance:
         return {}, 0
     longest = max(horizons, default=1)
     # Tables are indexed by the row that a forecast is made at, then by its horizon.
     made = {name: np.zeros((rows, len(horizons))) for name in ("set", "particle")}
 
-    made["persistence"] = np.repeat(test.reliance[:, None], len(horizons), axis=1).astype(float)
+    rate = baselines.running_rate(recording)[start:]
+    present = np.where(np.isnan(test.reliance), rate, test.reliance)
+    for name, chance in (("persistence", present), ("running_rate", rate)):
+        made[name] = np.repeat(chance[:, None], len(horizons), axis=1)
     padded = np.concatenate((test.inputs, np.zeros((longest, test.inputs.shape[1]))))
     for (model, _), group in groupby(range(rows), lambda k: (models[k], k // _FORECAST_BATCH)):
         at = np.array(list(group))
         starts = Outlook(*map(np.array, zip(*(outlooks[k] for k in at), strict=True)))
-        chances = method_of(model).forecast(model, starts, padded[at[:, None] + np.arange(longest)])
+        coming = padded[at[:, None] + np.arange(longest + 1)]
+        chances = method_of(model).forecast(model, starts, coming)
         made["set"][at] = chances[:, np.array(horizons, int) - 1]
 
     middle = (outlooks[0].lower + outlooks[0].upper) / 2
@@ -154,7 +166,7 @@ def _forecasts(
     )
     result = {}
     for column, horizon in enumerate(settings.horizons):
-        for method in ("set", "particle", "open_loop", "persistence"):
+        for method in ("set", "particle", "open_loop", "persistence", "running_rate"):
             result[method, horizon] = values = np.full(rows, np.nan)
             if horizon < rows:
                 known = (

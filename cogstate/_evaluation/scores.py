@@ -1,4 +1,4 @@
-"""The figures of the paper's two tables."""
+"""The figures of the paper's two tables, and the interval score, each beside a baseline."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -6,11 +6,23 @@ from typing import Any
 import numpy as np
 
 from cogstate._checks import Array, Integers
+from cogstate._evaluation.baselines import last_report_bounds
 from cogstate._evaluation.person import PersonResult
 
 Scores = dict[str, Any]
 
-_AVERAGED = ("consistency", "uncertainty", "width", "narrowed", "training_seconds", "step_seconds")
+_OF_INTERVALS = ("coverage", "prior_width", "interval_score")
+_AVERAGED = (
+    "consistency",
+    "uncertainty",
+    "width",
+    "narrowed",
+    "training_seconds",
+    "step_seconds",
+    *_OF_INTERVALS,
+)
+# A rating on a bound is inside, whatever the last digits of the two.
+_ON_THE_BOUND = 1e-12
 
 
 def mean(values: Iterable[float | None]) -> float | None:
@@ -19,20 +31,35 @@ def mean(values: Iterable[float | None]) -> float | None:
 
 
 def _auc(labels: Integers, probabilities: Array) -> float | None:
-    from sklearn.metrics import roc_auc_score
-
-    if len(set(labels.tolist())) < 2:
+    """Return the share of pairs of a row with reliance and one without that are ranked rightly."""
+    # Forecasts that differ only by rounding are ties, and a tie counts half.
+    relying, manual = (np.sort(probabilities[labels == value].round(12)) for value in (1, 0))
+    if not len(relying) or not len(manual):
         return None
-    # Forecasts that differ only by rounding are ties.
-    return float(roc_auc_score(labels, probabilities.round(12)))
+    beaten = np.searchsorted(manual, relying, "left") + np.searchsorted(manual, relying, "right")
+    return float(beaten.mean() / 2 / len(manual))
 
 
-def person_scores(result: PersonResult) -> Scores:
+def interval_scores(lower: Array, upper: Array, reports: Array, misses: float) -> Scores:
+    """Score bounds on the reports in their rows; `misses` is the level of Winkler's score."""
+    reported = ~np.isnan(reports)
+    outside = np.where(reported, np.maximum(np.maximum(lower - reports, reports - upper), 0), 0)
+    widths = (upper - lower)[reported]
+    return {
+        "coverage": mean((outside <= _ON_THE_BOUND).all(axis=1)[reported.any(axis=1)]),
+        "prior_width": mean(widths),
+        "interval_score": mean(widths + 2 / misses * outside[reported]),
+    }
+
+
+def person_scores(result: PersonResult, misses: float) -> Scores:
     recording, test = result.recording, slice(result.start + 1, None)
+    reach, reports = result.baseline_reach + 0 * recording.steps, recording.reports[test]
+    lower, upper = last_report_bounds(recording, reach)
     auc: Scores = {}
     brier: Scores = {}
     for (method, horizon), probabilities in result.forecasts.items():
-        made = ~np.isnan(probabilities)
+        made = ~np.isnan(probabilities + recording.reliance)
         labels, chances = recording.reliance[made], probabilities[made]
         auc.setdefault(method, {})[str(horizon)] = _auc(labels, chances)
         brier.setdefault(method, {})[str(horizon)] = mean((labels - chances) ** 2)
@@ -45,6 +72,8 @@ def person_scores(result: PersonResult) -> Scores:
         "consistency": mean(result.consistent[result.scored]),
         "uncertainty": mean(result.volume[result.start :]),
         "width": float((result.upper - result.lower)[test].mean()),
+        **interval_scores(result.prior_lower[test], result.prior_upper[test], reports, misses),
+        "baseline": interval_scores(lower[test], upper[test], reports, misses),
         "narrowed": float(result.narrowed[test].mean()),
         "conflicts": int(result.conflict.sum()),
         "retrainings": len(result.models) - 1,
@@ -74,9 +103,13 @@ def study_scores(people: Sequence[Scores]) -> Scores:
     scores |= {
         name: sum(person[name] for person in people) for name in ("conflicts", "retrainings")
     }
+    scores["baseline"] = {
+        name: mean(person["baseline"][name] for person in people) for name in _OF_INTERVALS
+    }
+    forecast = [person for person in people if person["brier"]]
     for name in ("auc", "brier"):
         scores[name] = {
-            method: {h: _spread([person[name][method][h] for person in people]) for h in horizons}
-            for method, horizons in (people[0][name] if people else {}).items()
+            method: {h: _spread([person[name][method][h] for person in forecast]) for h in horizons}
+            for method, horizons in (forecast[0][name] if forecast else {}).items()
         }
     return scores

@@ -2,12 +2,13 @@
 
 import json
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import setlib as sl
 from cogstate import _checks
+from cogstate._evaluation import baselines
 from cogstate._evaluation.person import PersonResult, evaluate_person
 from cogstate._evaluation.scores import person_scores, study_scores
 from cogstate._evaluation.settings import Settings
@@ -42,7 +43,8 @@ class Evaluation:
     @cached_property
     def summary(self) -> dict[str, Any]:
         """The scores of each person and of the study, as written to summary.json."""
-        people = {name: person_scores(result) for name, result in self.people.items()}
+        misses = 1 - self.settings["coverage"]
+        people = {name: person_scores(result, misses) for name, result in self.people.items()}
         return {
             "format": "cogstate summary",
             "version": SUMMARY_VERSION,
@@ -148,7 +150,10 @@ def evaluate(
             dict.fromkeys(study, prior) if prior else priors_from_others(study, method, study, run)
         )
         tasks = list(zip(study.values(), settings, priors.values(), strict=True))
+        reaches = baselines.reaches(study, GROUPS, coverage)
         for index, outcome in run(_attempt, tasks):
+            if isinstance(outcome, PersonResult):
+                outcome = replace(outcome, baseline_reach=reaches[names[index]])
             outcomes[names[index]] = outcome
             if progress:
                 progress(names[index])

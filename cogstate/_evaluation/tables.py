@@ -13,6 +13,7 @@ FORECASTERS = {
     "open_loop": "Open loop",
     "particle": "Particle filter",
     "set": "Set estimator",
+    "running_rate": "Running rate",
 }
 
 
@@ -31,11 +32,11 @@ def estimation_table(summary: dict[str, Any]) -> TextTable:
         return [
             name,
             figure(scores["consistency"], 1, 100),
+            figure(scores["prior_width"]),
+            figure(scores["interval_score"]),
+            figure(scores["baseline"]["interval_score"]),
             figure(scores["uncertainty"], 1, 100),
-            figure(scores["width"]),
             retrainings,
-            figure(scores["training_seconds"], 0, 1000),
-            figure(scores["step_seconds"], 2, 1000),
         ]
 
     study = summary["study"]
@@ -46,13 +47,29 @@ def estimation_table(summary: dict[str, Any]) -> TextTable:
     header = [
         "Participant",
         "Consistency %",
-        "Uncertainty %",
         "Width",
+        "Score",
+        "Baseline",
+        "Uncertainty %",
         "Refits",
-        "Fit ms",
-        "Step ms",
     ]
     return TextTable("State estimates", header, rows)
+
+
+def baseline_table(summary: dict[str, Any]) -> TextTable:
+    """Set the sets beside the simplest bounds, both as they stood just before each report."""
+    study = summary["study"]
+    rows = [
+        [
+            name,
+            figure(scores["coverage"], 1, 100),
+            figure(scores["prior_width"]),
+            figure(scores["interval_score"]),
+        ]
+        for name, scores in (("Set estimator", study), ("Last report", study["baseline"]))
+    ]
+    header = ["Method", "Reports inside %", "Width", "Interval score"]
+    return TextTable("Just before each report", header, rows)
 
 
 def forecast_table(summary: dict[str, Any]) -> TextTable:
@@ -61,14 +78,14 @@ def forecast_table(summary: dict[str, Any]) -> TextTable:
         [
             horizon,
             label,
-            *(figure(auc[method][horizon][name]) for name in ("mean", "std", "median")),
             figure(brier[method][horizon]["mean"], 3),
+            *(figure(auc[method][horizon][name]) for name in ("mean", "std", "median")),
             str(auc[method][horizon]["people"]),
         ]
         for horizon in auc.get("set", ())
         for method, label in FORECASTERS.items()
     ]
-    header = ["Horizon", "Forecast", "AUC mean", "Std", "Median", "Brier", "People"]
+    header = ["Horizon", "Forecast", "Brier", "AUC mean", "Std", "Median", "People"]
     return TextTable("Reliance forecasts", header, rows)
 
 
@@ -83,7 +100,7 @@ def comparison_table(
             figure(evaluation.summary["study"]["width"]),
             *(
                 figure(evaluation.summary["study"][score]["set"][str(horizon)]["mean"])
-                for score in ("auc", "brier")
+                for score in ("brier", "auc")
             ),
         ]
         for name, evaluation in results.items()
@@ -92,8 +109,8 @@ def comparison_table(
         "Method",
         "Holds all true states %",
         "Width",
-        f"AUC at {horizon}",
         f"Brier at {horizon}",
+        f"AUC at {horizon}",
     ]
     return TextTable("Both methods on the simulated study", header, rows)
 

@@ -66,8 +66,9 @@ class Session:
         for i, (name, (low, high)) in enumerate(
             zip(source.state_names, source.scales, strict=True)
         ):
+            scale = Scale(low, high, source.steps[i] * (high - low))
             try:
-                ratings[i] = Scale(low, high, source.steps[i] * (high - low)).share(ratings[i])
+                ratings[i] = scale.shares(ratings[i : i + 1])[0]
             except ValueError as error:
                 raise ValueError(f"report: {name}: {error}") from None
         return ratings
@@ -78,7 +79,7 @@ class Session:
         inputs = _values(request.get("inputs"), source.input_names, "inputs", gaps=False)
         signals = _values(request.get("signals"), source.signal_names, "signals", gaps=True)
         report, reliance = self._report(request.get("report")), request.get("reliance")
-        if reliance not in (0, 1):
+        if reliance not in (0, 1) and (reliance is not None or source.has_reliance):
             raise ValueError(f"reliance must be 0 or 1, not {json.dumps(reliance)[:40]}")
         planned = request.get("future_inputs", [])
         if not isinstance(planned, list):
@@ -93,9 +94,8 @@ class Session:
         elif np.isnan(report).all():
             raise ValueError("the first step needs a report")
         elif isinstance(source, Prior):
-            names = {
-                key: getattr(source, key) for key in ("state_names", "input_names", "signal_names")
-            }
+            keys = ("state_names", "input_names", "signal_names", "cue_names")
+            names = {key: getattr(source, key) for key in keys}
             first = Recording(
                 [inputs], [reliance], [report], source.steps, signals=[signals], **names
             )
@@ -109,7 +109,10 @@ class Session:
     def answer(self, request: dict[str, Any]) -> dict[str, Any]:
         future = self.take(request)
         assert self._estimator is not None
-        estimate, chances = self._estimator.estimate, self._estimator.predict_reliance(future)
+        estimate, forecast = self._estimator.estimate, {}
+        if self._source.has_reliance:
+            chances = self._estimator.predict_reliance(future)
+            forecast = {"forecast": {str(h): float(chances[h - 1]) for h in self._horizons}}
         ends = {
             key: dict(zip(self._source.state_names, getattr(estimate, key).tolist(), strict=True))
             for key in ("lower", "upper")
@@ -118,7 +121,7 @@ class Session:
             "step": self.steps,
             **({"time": request["time"]} if "time" in request else {}),
             **ends,
-            "forecast": {str(ahead): float(chances[ahead - 1]) for ahead in self._horizons},
+            **forecast,
             "conflict": estimate.conflict,
             "consistent": estimate.consistent,
             "retrained": estimate.retrained,

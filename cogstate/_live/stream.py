@@ -8,12 +8,16 @@ from typing import Any, BinaryIO, TextIO
 
 from cogstate import _checks
 from cogstate._live.journal import Journal, resumed
-from cogstate._live.lines import as_request, each_line
+from cogstate._live.lines import LONGEST_LINE, as_request, each_line
 from cogstate._live.session import Session
 
 
 def _reply(session: Session, journal: Journal | None, request: dict[str, Any]) -> Any:
-    step = _checks.whole(request.get("step", session.steps + 1), "step", 1)
+    step = request.get("step", session.steps + 1)
+    # Many languages write every number with a decimal point.
+    step = _checks.whole(
+        int(step) if isinstance(step, float) and step % 1 == 0 else step, "step", 1
+    )
     if journal and step <= session.steps:
         return journal.earlier_answer(step, request)
     if step != session.steps + 1:
@@ -35,6 +39,8 @@ def serve(
         if session.steps:
             tell(f"Resumed after step {session.steps}")
         for line in each_line(source):
+            if len(line) <= LONGEST_LINE and not line.strip():
+                continue
             try:
                 answer = _reply(session, journal, as_request(line))
             except ValueError as error:

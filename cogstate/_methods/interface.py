@@ -80,7 +80,8 @@ class Method(ABC):
     def states_to_reset(self, reported: Mask, contradicted: Mask, model_failed: bool) -> Mask:
         """Return the states that restart from a report; the others are intersected with it."""
 
-    # How to forecast. The memo is what forecasts need of the past, beyond the estimate.
+    # How to look ahead. The memo is what that needs of the past, beyond the estimate. Reliance is
+    # -1 where it is unknown.
 
     def first_memo(self, model: Model, history: Recording) -> Array:
         return np.zeros(0)
@@ -89,6 +90,13 @@ class Method(ABC):
         """Move the memo on by a row, given its inputs and the reliance before and after."""
         return memo
 
+    def own_bounds(self, model: Model, memo: Array) -> sl.Box | None:
+        """Return the prediction for the memo's row, if that is not the model's step of the set.
+
+        The memo of such a method is taken afresh from the history at every report.
+        """
+        return None
+
     @abstractmethod
     def forecast(self, model: Model, start: Outlook, inputs: Array) -> Array:
-        """Return the probability of reliance after each row of inputs."""
+        """Return the probability of reliance at each row of inputs but the first, the present."""

@@ -8,11 +8,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cogstate._evaluation.person import PersonResult
 from cogstate._evaluation.study import Evaluation
-from cogstate._evaluation.tables import TextTable, estimation_table, figure, forecast_table
+from cogstate._evaluation.tables import (
+    TextTable,
+    baseline_table,
+    estimation_table,
+    figure,
+    forecast_table,
+)
 from cogstate._evaluation.workers import runner
 from cogstate._methods.registry import METHODS
 from cogstate._report import plots
-from cogstate._report.words import describe, missed_reports
+from cogstate._report.words import against_baselines, describe, missed_reports
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,9 +61,17 @@ def _person_picture(result: PersonResult) -> Picture:
     recording = result.recording
     n, heights = len(recording.state_names), [0.3 * (1 + len(recording.input_names))]
     heights = [1.15] * n + heights
-    total = max(sum(heights) + 1.0, 3.4)
+    last = result.models[max(result.models)]
+    # Where reliance rules out no state, there is nothing to show beside the envelopes.
+    cuts = not all(last.space.is_subset(states) for states in last.feasible_sets.values())
+    total = max(sum(heights) + 1.0, 3.4 * cuts)
     drawing = Figure(figsize=(11, total), dpi=_DPI)
-    edges = {"left": 0.11, "right": 0.72, "bottom": 0.5 / total, "top": 1 - 0.4 / total}
+    edges = {
+        "left": 0.11,
+        "right": 0.72 if cuts else 0.98,
+        "bottom": 0.5 / total,
+        "top": 1 - 0.4 / total,
+    }
     grid = drawing.add_gridspec(n + 1, 1, height_ratios=heights, hspace=0.12, **edges)
     axes = [plots.plot_state(result, i, drawing.add_subplot(grid[i])) for i in range(n)]
     for ax in axes:
@@ -71,8 +85,9 @@ def _person_picture(result: PersonResult) -> Picture:
         fontsize=9,
         columnspacing=1.2,
     )
-    side = drawing.add_axes((0.79, 0.5 - 1.1 / total, 0.2, 2.2 / total))
-    plots.plot_feasible_sets(result.models[max(result.models)], recording.state_names, side)
+    if cuts:
+        side = drawing.add_axes((0.79, 0.5 - 1.1 / total, 0.2, 2.2 / total))
+        plots.plot_feasible_sets(last, recording.state_names, side)
     return _picture(drawing)
 
 
@@ -116,6 +131,8 @@ def render(
         calibrated=METHODS[summary["settings"]["method"]].promises_coverage,
         warning=missed_reports(evaluation),
         estimates=estimation_table(summary),
+        baselines=baseline_table(summary),
+        losses=against_baselines(evaluation),
         forecasts=forecast_table(summary),
         comparison=comparison,
         auc=_picture(overview),

@@ -78,22 +78,22 @@ def plot_state(result: PersonResult, state: str | int, ax: "Axes | None" = None)
 def plot_inputs(result: PersonResult, ax: "Axes | None" = None) -> "Axes":
     """Draw reliance and each input over time, one above the other, each within its own range."""
     ax, recording = _axes(ax), result.recording
-    series = np.column_stack((recording.reliance, recording.inputs))
+    skipped = int(not recording.has_reliance)
+    series = np.column_stack((np.nan_to_num(recording.reliance), recording.inputs))[:, skipped:]
+    names = ["reliance", *recording.input_names][skipped:]
     floor = np.minimum(series.min(axis=0), 0)
     span = series.max(axis=0) - floor
     for level, values in enumerate(((series - floor) / np.where(span > 0, span, 1)).T):
-        colour = GREY if level else GREEN
+        colour = GREY if level + skipped else GREEN
         ax.fill_between(
             recording.times, level, level + 0.75 * values, step="post", color=colour, linewidth=0.5
         )
     ax.set(
         xlim=(recording.times[0], recording.times[-1]),
-        ylim=(-0.1, series.shape[1]),
+        ylim=(-0.1, max(len(names), 1)),
         xlabel="time (s)",
     )
-    ax.set_yticks(
-        np.arange(series.shape[1]) + 0.375, ["reliance", *recording.input_names], parse_math=False
-    )
+    ax.set_yticks(np.arange(series.shape[1]) + 0.375, names, parse_math=False)
     return ax
 
 
@@ -129,7 +129,7 @@ def plot_auc(evaluation: Evaluation, ax: "Axes | None" = None) -> "Axes":
     """Draw each forecast's mean AUC against the horizon."""
     ax, auc = _axes(ax), evaluation.summary["study"]["auc"]
     for (method, label), colour, marker in zip(
-        FORECASTERS.items(), (GREY, ORANGE, GREEN, BLUE), "v^so", strict=True
+        FORECASTERS.items(), (GREY, ORANGE, GREEN, BLUE, PURPLE), "v^soD", strict=True
     ):
         means = [
             np.nan if one["mean"] is None else one["mean"] for one in auc.get(method, {}).values()

@@ -46,7 +46,7 @@ def _predictions(evaluation: Evaluation) -> Iterator[str]:
     for name, result in evaluation.people.items():
         who, times = _cell(name), _times(result.recording.times.tolist())
         for (method, horizon), chances in result.forecasts.items():
-            if method == "persistence":  # It is the study's own reliance column, shifted.
+            if method in ("persistence", "running_rate"):  # They follow from the study alone.
                 continue
             for row in np.flatnonzero(~np.isnan(chances)).tolist():
                 yield f"{who},{times[row]},{horizon},{method},{round(float(chances[row]), 12)!r}\n"
@@ -58,29 +58,35 @@ def write_results(
     *,
     jobs: int = 1,
     progress: Callable[[str], object] | None = None,
+    no_report: bool = False,
 ) -> None:
-    """Write estimates.csv, predictions.csv, summary.json and report.html into a folder.
+    """Write estimates.csv, predictions.csv, summary.json and then report.html into a folder.
 
-    Earlier results there are replaced only once all four are ready. `jobs` processes draw the
-    report's pictures, and `progress` is called with each participant's name as theirs is done.
+    Earlier results there are replaced only once all three tables are ready, and an earlier report
+    goes with them. With `no_report` nothing is drawn. Otherwise `jobs` processes draw the pictures,
+    and `progress` is called with each participant's name as theirs is done.
     """
-    publish(result_files(evaluation, Path(folder), jobs=jobs, progress=progress))
+    tables, page = _tables(evaluation, Path(folder)), Path(folder) / "report.html"
+    # Emptying the earlier report in the same swap lets a failure put it back with its tables.
+    publish(tables | ({page: ""} if os.path.lexists(page) else {}))
+    page.unlink(missing_ok=True)
+    if not no_report:
+        publish({page: render(evaluation, jobs, None, progress)})
 
 
-def result_files(
-    evaluation: Evaluation,
-    folder: Path,
-    comparison: Comparison | None = None,
-    jobs: int = 1,
-    progress: Callable[[str], object] | None = None,
-) -> dict[Path, str]:
+def _tables(evaluation: Evaluation, folder: Path) -> dict[Path, str]:
     summary = json.dumps(evaluation.summary, indent=1, allow_nan=False)
     return {
         folder / "estimates.csv": "".join(_estimates(evaluation)),
         folder / "predictions.csv": "".join(_predictions(evaluation)),
         folder / "summary.json": summary + "\n",
-        folder / "report.html": render(evaluation, jobs, comparison, progress),
     }
+
+
+def result_files(evaluation: Evaluation, folder: Path, comparison: Comparison) -> dict[Path, str]:
+    """Return the text of every file, with a report that starts by comparing two methods."""
+    report = {folder / "report.html": render(evaluation, 1, comparison, None)}
+    return _tables(evaluation, folder) | report
 
 
 def file_names(participants: Iterable[str]) -> dict[str, str]:

@@ -25,6 +25,29 @@ def missed_reports(evaluation: Evaluation) -> str | None:
     )
 
 
+def against_baselines(evaluation: Evaluation) -> list[str]:
+    """Say where the sets, or the forecasts, do no better than a simple rule on the same rows."""
+    study, sentences = evaluation.summary["study"], []
+    ours, theirs = study["interval_score"], study["baseline"]["interval_score"]
+    if ours is not None and ours >= theirs:
+        sentences.append(
+            "The sets do not beat the baseline, the last report plus or minus a constant: their "
+            f"interval score is {ours:.2f} and its is {theirs:.2f}, and lower is better."
+        )
+    brier = study["brier"]
+    lost = [
+        horizon
+        for horizon, scores in brier.get("set", {}).items()
+        if scores["mean"] is not None and scores["mean"] >= brier["running_rate"][horizon]["mean"]
+    ]
+    if lost:
+        sentences.append(
+            "The forecasts do not beat the baseline, each person's running rate of reliance, in "
+            f"Brier score at the horizon{'s' * (len(lost) > 1)} {', '.join(lost)}."
+        )
+    return sentences
+
+
 def describe(model: Model, state_names: Sequence[str] | None = None) -> list[str]:
     """Return the decision tree as one sentence for each leaf, on the 0-1 scale.
 

@@ -17,6 +17,7 @@ import setlib as sl
 from cogstate import _checks
 from cogstate._estimation.estimator import Estimate, Estimator, Snapshot
 from cogstate._methods.calibrated import stored
+from cogstate._methods.calibrated.forecaster import FEATURES
 from cogstate._methods.calibrated.prior import Prior
 from cogstate._methods.registry import METHODS
 from cogstate._model import Model, Region, Signals
@@ -25,7 +26,9 @@ from cogstate._storage.atomic import publish
 
 Storable: TypeAlias = Model | Prior | Estimator
 
-VERSION = 1
+VERSIONS = (1, 2)
+# The fields that came with version 2, each with the value that version 1 implies.
+_IMPLIED: dict[str, Any] = {"cue_names": [], "has_reliance": True, "trials": None}
 
 
 # What a document must hold. The constructors check the arrays, and setlib the sets.
@@ -97,10 +100,22 @@ def _plain(value: Any) -> Any:
     elif isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        items = ((str(key), _plain(item)) for key, item in value.items())
+        return {key: item for key, item in items if key not in _IMPLIED or item != _IMPLIED[key]}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _needs_version_2(content: dict[str, Any]) -> bool:
+    """A document that version 1 can hold is written as that, so that older releases open it."""
+    weights = content.get("forecaster") or [[]]
+    return (
+        not content.keys().isdisjoint(_IMPLIED)
+        or None in content.get("reliance", ())
+        or len(weights[0]) > FEATURES
+        or any(_needs_version_2(part) for part in content.values() if isinstance(part, dict))
+    )
 
 
 def text(thing: Storable) -> str:
@@ -111,7 +126,8 @@ def text(thing: Storable) -> str:
     kinds = {Estimator: "estimator", Model: "model", Prior: "prior"}
     kind = next(name for base, name in kinds.items() if isinstance(thing, base))
     content = _plain(thing._snapshot() if isinstance(thing, Estimator) else thing)
-    written = json.dumps({"format": f"cogstate {kind}", "version": VERSION, **content}, indent=1)
+    version = 2 if _needs_version_2(content) else 1
+    written = json.dumps({"format": f"cogstate {kind}", "version": version, **content}, indent=1)
     # A list of numbers reads best on one line. No string holds a raw line break to match.
     return (
         re.sub(
@@ -213,8 +229,10 @@ def load(path: str | os.PathLike[str]) -> Any:
         kind = document.get("format") if isinstance(document, dict) else None
         if kind not in tuple(_READERS):
             raise ValueError(f"its format is {kind!r}, not one of {list(_READERS)}")
-        if (version := document.get("version")) != VERSION:
-            raise ValueError(f"its version is {version!r}; this cogstate reads {VERSION}")
+        if (version := document.get("version")) not in VERSIONS:
+            raise ValueError(
+                f"its version is {version!r}; this cogstate reads up to {VERSIONS[-1]}"
+            )
         return _READERS[kind](document)
     except (ValueError, TypeError, OverflowError, RecursionError) as error:
         raise ValueError(f"{os.fspath(path)}: it cannot be loaded: {error}") from None

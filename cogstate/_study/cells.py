@@ -3,27 +3,60 @@
 import datetime
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from cogstate._checks import Array
-from cogstate._study.tables import StudyError, Table
+from cogstate._study.tables import NATIVE, StudyError, Table, Texts
 
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "\u2013", "\u2014", "."}
 _TRUE = ("true", "yes", "y", "t", "on", "wahr", "vrai", "verdadero", "ja", "oui")
 _FALSE = ("false", "no", "n", "f", "off", "falsch", "faux", "falso", "nein", "non")
-_TRUTH = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
+TRUTH = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?(?:[.,](\d+))?\s*([ap]m)?")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _EPOCH = datetime.datetime(1970, 1, 1)
 
+_NO_TIME = (
+    "is not a time; write seconds, HH:MM:SS or an ISO date such as 2025-03-01T14:05:00, or count "
+    "the rows as steps with --row-order"
+)
+
 SECONDS, CLOCK, DATE, ZONED_DATE = range(4)
 TIME_KINDS = ("seconds", "a clock time", "a date without a time zone", "a date with a time zone")
+
+
+# A rating may be this far from a point of its scale, in steps; or, on a scale with fractional
+# steps, as far as rounding to two decimals takes it.
+_OFF_THE_STEP, _TWO_DECIMALS = 0.02, 0.00501
+# Above this many distinct times, they are worth reading all at once.
+_MANY_TIMES = 1000
+_DAY_PART, _ZONE_PART = r"\d{4}-\d\d-\d\d[T ]", r"(?:Z|[+-]\d\d:\d\d)"
+_TIME_PART = r"(?:[01]\d|2[0-3]):[0-5]\d:[0-5]\d(?:\.\d{1,6})?"
+
+
+def _shown(text: str) -> str:
+    return repr(text.removeprefix(NATIVE)[:60])
+
+
+def fraction(value: float | str) -> float:
+    """Read a number that may be written as a fraction, as in 1/6."""
+    return float(Fraction(value) if isinstance(value, str) and "/" in value else value)
+
+
+class CellError(ValueError):
+    """One of many values is wrong; `index` says which."""
+
+    def __init__(self, index: int, problem: str) -> None:
+        super().__init__(problem)
+        self.index = index
 
 
 class Scale(NamedTuple):
@@ -32,9 +65,9 @@ class Scale(NamedTuple):
     step: float
 
     @staticmethod
-    def of(values: Iterable[float], state: str) -> "Scale":
+    def of(values: Iterable[float | str], state: str) -> "Scale":
         try:
-            low, high, step = map(float, values)
+            low, high, step = map(fraction, values)
             count = (high - low) / step
             if step > 0 and count > 0.5 and abs(count - round(count)) < 0.01:
                 return Scale(low, high, (high - low) / round(count))
@@ -42,21 +75,27 @@ class Scale(NamedTuple):
             pass
         raise StudyError(
             f"the scale of {state} is {values}, but must be a minimum, a larger maximum, and a "
-            "step that divides the range, as in 0:100:5 or 1:7:1"
+            "step that divides the range, as in 0:100:5, 1:7:1 or 0:4:1/6"
         )
 
-    def share(self, rating: float) -> float:
-        """Return a rating on the 0-1 scale; NaN stays NaN, and a step of 0 allows any value."""
-        share = (rating - self.low) / (self.high - self.low)
-        count = round((self.high - self.low) / self.step) if self.step else 0
-        nearest = min(
-            max(round(share * count) / count if count and abs(share) < 2 else share, 0), 1
-        )
-        if abs(share - nearest) * (count or 1e9) > 0.02:
-            raise ValueError(
-                f"the rating {rating:g} is off the scale {self.low:g}:{self.high:g}:{self.step:g}"
-            )
-        return float(nearest)
+    def shares(self, ratings: Array) -> Array:
+        """Return ratings on the 0-1 scale; NaN stays NaN, and a step of 0 allows any value."""
+        span = self.high - self.low
+        count = round(span / self.step) if self.step else 0
+        exact = np.clip(ratings, self.low - span, self.high + span)
+        exact = (exact - self.low) / span
+        nearest = np.clip(np.round(exact * count) / count if count else exact, 0, 1) + 0.0
+        allowed = _OFF_THE_STEP / (count or 1e9)
+        if abs(self.step - round(self.step, 2)) > 1e-9 and self.step > 4 * _TWO_DECIMALS:
+            allowed = max(allowed, _TWO_DECIMALS / span)
+        off = np.abs(exact - nearest) > allowed
+        if off.any():
+            problem = f"the rating {ratings[off][0]:g} is off the scale {self}"
+            raise CellError(int(off.argmax()), problem)
+        return np.asarray(nearest)
+
+    def __str__(self) -> str:
+        return f"{self.low:g}:{self.high:g}:{self.step:g}"
 
 
 def parse_clock(text: str) -> tuple[float, int] | None:
@@ -80,91 +119,168 @@ def parse_clock(text: str) -> tuple[float, int] | None:
     return (moment - _EPOCH).total_seconds(), DATE
 
 
+def _plain_moments(texts: list[str]) -> tuple[Array, int] | None:
+    """Read clock times or ISO dates all at once, if they are all of one plain form."""
+    form = re.fullmatch(f"({_DAY_PART})?{_TIME_PART}({_ZONE_PART})?", texts[0])
+    if form is None or (form[2] and not form[1]):
+        return None
+    one = _DAY_PART * bool(form[1]) + _TIME_PART + _ZONE_PART * bool(form[2])
+    if not re.fullmatch(f"(?:{one}\n)*+", "\n".join(texts) + "\n", re.ASCII):
+        return None
+    dated = texts if form[1] else ["1970-01-01T" + text for text in texts]
+    try:
+        moments = pd.to_datetime(dated, format="ISO8601", utc=True).as_unit("us")
+    except ValueError:
+        return None
+    kind = ZONED_DATE if form[2] else DATE if form[1] else CLOCK
+    return moments.to_numpy("datetime64[us]").astype(np.int64) / 1e6, kind
+
+
+def marks_seen(table: Table, numeric: Iterable[str]) -> set[str]:
+    """Return the decimal marks that the table's text uses beyond doubt."""
+    parts = (part for name in numeric for part in table.columns.get(name, ()))
+    texts = (text for part in parts if isinstance(part, Texts) for text in part.distinct)
+    seen: set[str] = set()
+    for text in texts:
+        mark = "," if "," in text else "." if "." in text else None
+        is_new = mark is not None and mark not in seen and ":" not in text
+        if is_new and _NUMBER.fullmatch(text.lower()) and not _GROUPED.fullmatch(text):
+            seen.add(str(mark))
+    return seen
+
+
+def usual_mark(table: Table, numeric: Iterable[str]) -> str:
+    """Return the mark that a number like 1,250 has as its decimal one, or "" if both are in use."""
+    seen = marks_seen(table, numeric) or {"," if table.delimiter == ";" else "."}
+    return seen.pop() if len(seen) == 1 else ""
+
+
 class Cells:
     """Reads the columns of one table, which has one decimal mark throughout."""
 
     def __init__(self, table: Table, numeric: Iterable[str], decimal: str | None) -> None:
         self._table = table
-        texts = {text.lower() for name in numeric for text in set(table.columns.get(name, ()))}
-        sure = [text for text in texts if _NUMBER.fullmatch(text) and not _GROUPED.fullmatch(text)]
-        seen = {mark for mark in ".," if any(mark in text for text in sure)}
-        usual = "," if table.delimiter == ";" else "."
-        # A number like 1,250 can be read two ways, unless the rest of the table shows which.
-        self._sure_mark = decimal or (seen.pop() if len(seen) == 1 else "" if seen else usual)
+        self._sure_mark = decimal or usual_mark(table, numeric)
         self._told = decimal is not None
 
     def _number(self, text: str) -> float:
+        if text.startswith(NATIVE) and math.isfinite(value := float(text.removeprefix(NATIVE))):
+            return value
         spelled = text.casefold().replace("\u2212", "-")
         if spelled in _MISSING:
             return math.nan
         if not _NUMBER.fullmatch(spelled):
             raise ValueError(
-                f"{text[:60]!r} is not a number; write a plain number, or leave it empty"
+                f"{_shown(text)} is not a number; write a number, or NA if there is none"
             )
         mark = "," if "," in spelled else "." if "." in spelled else self._sure_mark
         if mark != self._sure_mark and (self._told or _GROUPED.fullmatch(spelled)):
             raise ValueError(
-                f"the {mark!r} in {text!r} may be a decimal mark or group thousands; remove "
-                "separators of thousands, or name the decimal mark with --decimal"
+                f"the {mark!r} in {text!r} may be a decimal mark or group thousands; name "
+                "the decimal mark with --decimal, and write numbers without grouping"
             )
         value = float(spelled.replace(",", "."))
         if not math.isfinite(value):
             raise ValueError(f"{text!r} is too large; write a finite number")
         return value
 
-    def _column(self, name: str, parse: Callable[[str], object]) -> Array:
-        codes, texts = pd.factorize(np.array(self._table.columns[name], dtype=object))
+    def _parsed(self, name: str, start: int, part: Texts, parse: Callable[[str], object]) -> Array:
         values = []
-        for code, text in enumerate(texts):
+        for code, text in enumerate(part.distinct):
             try:
                 values.append(parse(text))
             except ValueError as error:
-                raise self._table.error(int((codes == code).argmax()), name, str(error)) from None
-        return np.array(values, dtype=float)[codes]
+                index = start + int((part.codes == code).argmax())
+                raise self._table.error(index, name, str(error)) from None
+        return np.array(values, dtype=float)[part.codes]
+
+    def _column(self, name: str, parse: Callable[[str], float]) -> Array:
+        """Return a column as numbers, and free its cells."""
+        values, texts = self._table.take(name)
+        for start, part in texts:
+            values[start : start + len(part.codes)] = self._parsed(name, start, part, parse)
+        self._require(~np.isinf(values), name, "this is too large; write a finite number")
+        return values
+
+    def _require(self, holds: NDArray[np.bool_], name: str, problem: str) -> None:
+        if not holds.all():
+            raise self._table.error(int(holds.argmin()), name, problem)
 
     def _switch(self, text: str) -> float:
-        return _TRUTH[text.casefold()] if text.casefold() in _TRUTH else self._number(text)
+        return TRUTH[text.casefold()] if text.casefold() in TRUTH else self._number(text)
 
-    def numbers(self, name: str) -> Array:
-        return self._column(name, self._switch)
+    def _reliance(self, name: str) -> Array:
+        remedy = "is no reliance; write 1 or 0, TRUE or FALSE, yes or no"
 
-    def reliance(self, name: str) -> Array:
         def parse(text: str) -> float:
             try:
-                value = self._switch(text)
+                return self._switch(text)
             except ValueError:
-                value = -1
-            if value in (0, 1) or math.isnan(value):
-                return value
-            raise ValueError(
-                f"{text[:60]!r} is no reliance; write 1 or 0, TRUE or FALSE, yes or no"
-            )
+                raise ValueError(f"{_shown(text)} {remedy}") from None
 
-        return self._column(name, parse)
+        values = self._column(name, parse)
+        known = (values == 0) | (values == 1) | np.isnan(values)
+        self._require(known, name, f"'{values[known.argmin()]:g}' {remedy}")
+        return values
 
-    def ratings(self, name: str, scale: Scale) -> Array:
-        def parse(text: str) -> float:
-            value = self._number(text)
-            try:
-                return scale.share(value)
-            except ValueError as error:
-                raise ValueError(
-                    f"{error}; correct it, leave it empty, or change --scale"
-                ) from None
+    def _ratings(self, name: str, scale: Scale) -> Array:
+        values = self._column(name, self._number)
+        rated = np.flatnonzero(~np.isnan(values))
+        try:
+            values[rated] = scale.shares(values[rated])
+        except CellError as error:
+            remedy = "correct it, or change --scale, whose step may be a fraction as in 0:4:1/6"
+            raise self._table.error(int(rated[error.index]), name, f"{error}; {remedy}") from None
+        return values
 
-        return self._column(name, parse)
+    def measured(self, name: str, scale: Scale | None, reliance: str | None) -> Array:
+        """Return a column of ratings, of reliance or of other numbers; NaN if there is none."""
+        if name not in self._table.columns:
+            return np.full(self._table.length, np.nan)
+        if scale is not None:
+            return self._ratings(name, scale)
+        return self._reliance(name) if name == reliance else self._column(name, self._switch)
 
-    def times(self, name: str) -> Array:
-        """Return the time of each row in seconds, and beside it the kind that it was given as."""
+    def labels(self, name: str, number: Callable[[str], int]) -> NDArray[np.int32]:
+        """Return the number of each row's text, which may not be empty; -1 without the column."""
+        if name not in self._table.columns:
+            return np.full(self._table.length, -1, np.int32)
+        if (index := self._table.find(name, "")) is not None:
+            raise self._table.error(index, name, "there is no value; write it in every row")
+        numbered = []
+        for part in self._table.columns[name]:
+            assert isinstance(part, Texts)
+            numbers = [number(text.removeprefix(NATIVE)) for text in part.distinct]
+            numbered.append(np.array(numbers, np.int32)[part.codes])
+        return np.concatenate(numbered)
 
-        def parse(text: str) -> tuple[float, int]:
-            if clock := parse_clock(text):
-                return clock
-            if not _NUMBER.fullmatch(text.lower().replace("\u2212", "-")):
-                raise ValueError(
-                    f"{text[:60]!r} is not a time; write seconds, HH:MM:SS, or an ISO date such "
-                    "as 2025-03-01T14:05:00"
-                )
-            return self._number(text), SECONDS
+    @staticmethod
+    def ordinals(texts: Sequence[str]) -> Array | None:
+        """Return texts as the numbers or times that they spell, or None if some are names."""
+        if all(_NUMBER.fullmatch(text.lower()) for text in texts):
+            return np.array([float(text.replace(",", ".")) for text in texts])
+        try:
+            moments = [parse_clock(text) for text in texts]
+        except ValueError:
+            return None
+        return np.array([one[0] for one in moments if one]) if all(moments) else None
 
-        return self._column(name, parse).reshape(-1, 2)
+    def _time(self, text: str) -> tuple[float, int]:
+        if clock := parse_clock(text):
+            return clock
+        if not _NUMBER.fullmatch(text.removeprefix(NATIVE).lower().replace("\u2212", "-")):
+            raise ValueError(f"{_shown(text)} {_NO_TIME}")
+        return self._number(text), SECONDS
+
+    def times(self, name: str) -> tuple[Array, NDArray[np.int8]]:
+        """Return the time of each row in seconds, and the kind that it was given as."""
+        times, texts = self._table.take(name)
+        kinds = np.full(len(times), SECONDS, np.int8)
+        for start, part in texts:
+            rows = slice(start, start + len(part.codes))
+            if len(part.distinct) > _MANY_TIMES and (moments := _plain_moments(part.distinct)):
+                times[rows], kinds[rows] = moments[0][part.codes], moments[1]
+            else:
+                times[rows], kinds[rows] = self._parsed(name, start, part, self._time).T
+        self._require(np.isfinite(times), name, f"this {_NO_TIME}")
+        return times, kinds

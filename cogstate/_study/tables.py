@@ -1,269 +1,261 @@
-"""From a CSV, TSV or xlsx file, or a DataFrame, to named columns of text."""
+"""The wanted columns of a table, whatever its format, and how its header is found."""
 
-import codecs
-import csv
 import datetime
-import io
 import re
 import unicodedata
-import warnings
-import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-LARGEST_FILE = 256 * 2**20
-_LARGEST_UNPACKED = 4 * LARGEST_FILE
-_TITLE_ROWS = 50
-# Marks that no cell can hold, since text with a zero byte is refused.
-_END, _UNCALCULATED = "\0end", "\0formula"
+from cogstate._checks import Array, Integers
 
-Row = tuple[int, list[str]]
+# With these limits the largest study is read in under 4 GB.
+MOST_ROWS = 20_000_000
+MOST_CELLS = 90_000_000
+TITLE_ROWS = 50
+_ROWS_AT_ONCE = 100_000
+
+# Marks that no cell can hold, since text with a zero byte is refused. NATIVE comes before a number
+# that the file stores as one, whose point is therefore no matter of doubt.
+NATIVE, UNCALCULATED = "\0=", "\0formula"
+
+# A row's number, and its cells by their position. Empty cells may be left out.
+Row: TypeAlias = tuple[int, Mapping[int, str]]
 
 
 class StudyError(ValueError):
     """A study cannot be read as it is. The message names the place and the remedy."""
 
 
+class NoTableError(StudyError):
+    """A file is not a table of this study, as a read-me beside the data is not."""
+
+
+class MissingColumnError(NoTableError):
+    """A table lacks a column, which is kept as `column`."""
+
+    column = ""
+
+
+class Wanted(NamedTuple):
+    """Which columns to read, and how.
+
+    `labels` are read as text even if they look like numbers, and `switches` may hold yes and no.
+    `remedies` says for some columns what to do if a table has none.
+    """
+
+    needed: Sequence[str]
+    optional: Sequence[str]
+    labels: Sequence[str]
+    switches: Sequence[str]
+    remedies: Mapping[str, str]
+    sheet: str | None
+    encoding: str | None
+    decimal: str | None
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys((*self.needed, *self.optional)))
+
+
+class Texts(NamedTuple):
+    """Cells of text: each distinct one once, and for each row its position among them."""
+
+    codes: NDArray[np.int32]
+    distinct: list[str]
+
+    @staticmethod
+    def of(cells: Iterable[str]) -> "Texts":
+        positions: dict[str, int] = {}
+        codes = [positions.setdefault(cell, len(positions)) for cell in cells]
+        return Texts(np.array(codes, np.int32), [trimmed(cell) for cell in positions])
+
+
+# A stretch of a column: text, or numbers with NaN for an empty cell.
+Part: TypeAlias = Texts | Array
+
+
 @dataclass
 class Table:
-    """The wanted columns of one table, by the names that they were asked for."""
+    """The wanted columns of one table, by the names that they were asked for.
+
+    If there is `room` for all rows, numbers go straight to their place in an array for the column.
+    """
 
     source: str
-    columns: dict[str, list[str]]
-    rows: list[int]
+    columns: dict[str, list[Part]]
     delimiter: str = ""
     one_person: bool = False
     notes: list[str] = field(default_factory=list)
+    length: int = 0
+    room: int = 0
+    _numbers: list[Integers | range] = field(default_factory=list)
+    _arrays: dict[str, Array] = field(default_factory=dict)
+
+    def add(self, numbers: Integers | range, parts: Iterable[Part]) -> None:
+        """Append rows with these numbers, given a part for each column."""
+        self.length += len(numbers)
+        check_size(self.source, self.length, len(self.columns))
+        self._numbers.append(numbers)
+        for name, part in zip(self.columns, parts, strict=True):
+            if not isinstance(part, Texts) and self.length <= self.room:
+                if name not in self._arrays:
+                    self._arrays[name] = np.empty(self.room)
+                place = self._arrays[name][self.length - len(part) : self.length]
+                place[:], part = part, place
+            self.columns[name].append(part)
+
+    def take(self, column: str) -> tuple[Array, list[tuple[int, Texts]]]:
+        """Give up a column: an array with its numbers, and the texts that are still to go in."""
+        values, texts = self._arrays.pop(column, np.empty(0))[: self.length], []
+        if len(values) < self.length:
+            values = np.empty(self.length)
+        for start, part in self.parts(column):
+            if isinstance(part, Texts):
+                texts.append((start, part))
+            else:
+                values[start : start + len(part)] = part
+        self.columns[column].clear()
+        return values, texts
+
+    def add_rows(self, rows: Iterable[tuple[int, Sequence[str]]]) -> None:
+        """Append numbered rows, each with a cell for every column."""
+        rows = iter(rows)
+        while batch := list(islice(rows, _ROWS_AT_ONCE)):
+            numbers, cells = zip(*batch, strict=True)
+            self.add(np.array(numbers), map(Texts.of, zip(*cells, strict=True)))
+
+    def parts(self, column: str) -> Iterator[tuple[int, Part]]:
+        """Yield each part of a column, after the index of its first row."""
+        start = 0
+        for part in self.columns[column]:
+            yield start, part
+            start += len(part.codes if isinstance(part, Texts) else part)
+
+    def find(self, column: str, text: str) -> int | None:
+        """Return the index of the first row with this text in the column."""
+        for start, part in self.parts(column):
+            if isinstance(part, Texts) and text in part.distinct:
+                matches = np.array([one == text for one in part.distinct])[part.codes]
+                if matches.any():
+                    return start + int(matches.argmax())
+        return None
+
+    def row(self, index: int) -> int:
+        return int(next(islice(chain.from_iterable(self._numbers), index, None)))
 
     def error(self, index: int, column: str, problem: str) -> StudyError:
-        return StudyError(f"{self.source}, row {self.rows[index]}, column {column!r}: {problem}")
+        return StudyError(f"{self.source}, row {self.row(index)}, column {column!r}: {problem}")
+
+
+def check_size(source: str, rows: int, columns: int) -> None:
+    if rows > MOST_ROWS or rows * columns > MOST_CELLS:
+        raise StudyError(
+            f"{source}: it passes the limit of {MOST_ROWS:,} rows, or of {MOST_CELLS:,} cells in "
+            "the columns that are read; evaluate the people in groups, a file for each group"
+        )
 
 
 def plain(name: str) -> str:
     """Return the form in which column names are compared."""
-    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", trimmed(name)).casefold()).strip()
 
 
-def _trimmed(text: str) -> str:
+def trimmed(text: str) -> str:
     return text.strip().strip("\ufeff\u200b").strip()
 
 
-def _find_header(top: Sequence[Row], names: Iterable[str]) -> tuple[int, int]:
-    """Return how many of the names the likeliest header row has, and its position."""
-    wanted = {plain(name) for name in names}
-    hits = [len(wanted & {plain(_trimmed(cell)) for cell in cells}) for _, cells in top]
-    return (max(hits), hits.index(max(hits))) if hits else (0, 0)
-
-
-def _filled(rows: Iterable[Row]) -> Iterator[Row]:
-    return (row for row in rows if any(cell.strip() for cell in row[1]))
-
-
-def _table(
-    source: str,
-    rows: Iterable[Row],
-    needed: Sequence[str],
-    optional: Sequence[str],
-    delimiter: str = "",
-) -> Table:
-    rows = _filled(rows)
-    top = list(islice(rows, _TITLE_ROWS))
-    if not top:
-        raise StudyError(f"{source}: it is empty; it needs a header and a row for each step")
-    position = _find_header(top, (*needed, *optional))[1]
-    line, header = top[position]
-    keys = [plain(_trimmed(cell)) for cell in header]
-    places = {name: keys.index(plain(name)) for name in (*needed, *optional) if plain(name) in keys}
-    for name in (*needed, *places):
-        if keys.count(plain(name)) != 1:
-            found = ", ".join(repr(_trimmed(cell)[:40]) for cell in header[:30])
-            problem = "more than one column" if name in places else "no column"
-            raise StudyError(
-                f"{source}, row {line}: there is {problem} {name!r} among {found}; "
-                "rename the column, or give its name by the matching option"
-            )
-    table = Table(source, {name: [] for name in places}, [], delimiter)
-    for number, cells in chain(top[position + 1 :], rows):
-        if cells == header:  # Left by joining files end to end.
-            continue
-        if delimiter and any(cell.strip() for cell in cells[len(header) :]):
-            raise StudyError(
-                f"{source}, row {number}, column {len(cells)}: the row has more cells than the "
-                f"header's {len(header)}; put quotes around a value that holds the separator"
-            )
-        table.rows.append(number)
-        for name, place in places.items():
-            table.columns[name].append(_trimmed(cells[place]) if place < len(cells) else "")
-    return table
-
-
-def _decode(data: bytes, source: str, encoding: str | None) -> tuple[str, list[str]]:
-    marks = {
-        codecs.BOM_UTF32_LE: "utf-32",
-        codecs.BOM_UTF32_BE: "utf-32",
-        codecs.BOM_UTF16_LE: "utf-16",
-        codecs.BOM_UTF16_BE: "utf-16",
-        codecs.BOM_UTF8: "utf-8-sig",
-    }
-    known = next((name for mark, name in marks.items() if data.startswith(mark)), encoding)
-    if known is None and b"\0" in data[:64]:
-        known = "utf-16-le" if data[1:64:2].count(0) > data[:64:2].count(0) else "utf-16-be"
-    remedy = "save it as UTF-8 CSV or as xlsx, or name its encoding with --encoding"
-    try:
-        text, notes = data.decode(known or "utf-8"), []
-    except LookupError:
-        raise StudyError(f"{source}: there is no encoding called {known!r}") from None
-    except UnicodeDecodeError as error:
-        # Western text has its accents one or two at a time, and they never make valid UTF-8.
-        foreign = re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data)
-        if known or foreign or not data.decode("utf-8", "ignore").isascii():
-            row = data.count(b"\n", 0, error.start) + 1
-            raise StudyError(
-                f"{source}, row {row}: it is not text in a known encoding; {remedy}"
-            ) from None
-        text = data.decode("cp1252")
-        notes = ["a file was read as Windows-1252; if names look wrong, use --encoding"]
-    if "\0" in text:
-        row = text.count("\n", 0, text.index("\0")) + 1
-        raise StudyError(f"{source}, row {row}: it is not text, but holds a zero byte; {remedy}")
-    return text, notes
-
-
-def _split(text: str, delimiter: str, source: str, strict: bool) -> Iterator[Row]:
-    """Yield the rows with their line numbers; only if `strict` is a fault raised."""
-    lines = chain(io.StringIO(text, newline=""), [_END])
-    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
-    try:
-        for cells in reader:
-            if cells and cells[-1].endswith(_END):
-                if cells != [_END]:
-                    raise csv.Error("a quote is never closed")
-                return
-            yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        if strict:
-            raise StudyError(f"{source}, row {line}: {error}; check the quotes there") from None
-
-
-def _read_text(
-    path: Path, needed: Sequence[str], optional: Sequence[str], encoding: str | None
-) -> Table:
-    text, notes = _decode(path.read_bytes(), str(path), encoding)
-
-    def hits(delimiter: str) -> int:
-        top = islice(_filled(_split(text[:1_000_000], delimiter, str(path), False)), _TITLE_ROWS)
-        return _find_header(list(top), (*needed, *optional))[0]
-
-    delimiter = max(",;\t|", key=lambda mark: (hits(mark), text[:2000].count(mark)))
-    table = _table(str(path), _split(text, delimiter, str(path), True), needed, optional, delimiter)
-    table.notes = notes
-    return table
-
-
-def _text(value: Any) -> str:
-    """Spell a spreadsheet's or a DataFrame's value as a CSV file would."""
+def as_text(value: Any) -> str:
+    """Spell a typed value as a CSV file would."""
     if isinstance(value, str):
-        return value
+        return value.replace("\0", "\ufffd")
     if value is None or pd.isna(value) is True:
         return ""
     if isinstance(value, datetime.timedelta):
-        return repr(value.total_seconds())
+        value = value.total_seconds()
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     if isinstance(value, float):
-        return str(int(value)) if value.is_integer() else repr(float(value))
+        return str(int(value)) if value.is_integer() else NATIVE + repr(float(value))
     return str(value)
 
 
-def _sheet_rows(values: Any, formulas: Any) -> Iterator[Row]:
-    for sheet in (values, formulas):
-        sheet.reset_dimensions()
-    for number, (cells, typed) in enumerate(zip(values.rows, formulas.rows, strict=True), 1):
-        texts = [_text(cell.value) for cell in cells]
-        for i, cell in enumerate(cells):
-            if cell.value is None and typed[i].data_type == "f" and cell.data_type == "n":
-                texts[i] = _UNCALCULATED
-            elif isinstance(cell.value, int) and set(cell.number_format) == {"0"}:
-                texts[i] = texts[i].zfill(len(cell.number_format))
-        yield number, texts
+def filled(rows: Iterable[Row]) -> Iterator[Row]:
+    return (row for row in rows if any(cell.strip() for cell in row[1].values()))
 
 
-def _read_workbook(
-    path: Path, needed: Sequence[str], optional: Sequence[str], sheet: str | None
-) -> Table:
-    import openpyxl
-
-    with zipfile.ZipFile(path) as archive:
-        if sum(part.file_size for part in archive.infolist()) > _LARGEST_UNPACKED:
-            raise StudyError(f"{path}: it unpacks to over {_LARGEST_UNPACKED >> 20} MiB; split it")
-    data = path.read_bytes()
-    values, formulas = (
-        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=cached)
-        for cached in (True, False)
-    )
-    titles = [one.title for one in values.worksheets]
-    if sheet is not None and sheet not in titles:
-        raise StudyError(f"{path}: there is no sheet {sheet!r} among {titles}")
-    hits = {}
-    for title in titles if sheet is None else [sheet]:
-        top = list(islice(_filled(_sheet_rows(values[title], formulas[title])), _TITLE_ROWS))
-        hits[title] = _find_header(top, needed)[0]
-    complete = [title for title, count in hits.items() if count == len(needed)]
-    if len(complete) > 1:
-        raise StudyError(
-            f"{path}: the sheets {complete} all have the columns; pick one with --sheet"
-        )
-    title = max(hits, key=lambda name: hits[name])
-    rows = _sheet_rows(values[title], formulas[title])
-    table = _table(f"{path}, sheet {title!r}", rows, needed, optional)
-    for name, texts in table.columns.items():
-        if _UNCALCULATED in texts:
-            problem = "this formula was never calculated; open the workbook and save it again"
-            raise table.error(texts.index(_UNCALCULATED), name, problem)
-    return table
+def best_header(top: Sequence[Row], names: Iterable[str]) -> tuple[int, int]:
+    """Return how many of the names the likeliest header row has, and its position."""
+    wanted = set(map(plain, names))
+    hits = [len(wanted & set(map(plain, cells.values()))) for _, cells in top]
+    return (max(hits), hits.index(max(hits))) if hits else (0, 0)
 
 
-def read_table(
-    source: Path | pd.DataFrame,
-    needed: Sequence[str],
-    optional: Sequence[str],
-    sheet: str | None = None,
-    encoding: str | None = None,
-) -> Table:
-    """Read the columns `needed`, and those of `optional` that are there."""
-    if isinstance(source, pd.DataFrame):
-        named = [name for name in source.index.names if name is not None and name not in source]
-        frame = source.reset_index(named) if named else source
-        rows = ([_text(value) for value in row] for row in frame.itertuples(index=False))
-        header = [(-1, [str(name) for name in frame.columns])]
-        return _table("the DataFrame", chain(header, enumerate(rows)), needed, optional)
-    try:
-        if source.stat().st_size > LARGEST_FILE:
+def places_in(header: Mapping[int, str], wanted: Wanted, where: str) -> dict[str, int]:
+    """Return the position of each wanted column that is there, or say which one is missing."""
+    positions: dict[str, list[int]] = {}
+    for position, cell in header.items():
+        positions.setdefault(plain(cell), []).append(position)
+    found = ", ".join(repr(trimmed(cell)[:40]) for cell in islice(header.values(), 30))
+    for name in wanted.names:
+        if len(positions.get(plain(name), ())) > 1:
             raise StudyError(
-                f"{source}: it is larger than {LARGEST_FILE >> 20} MiB; "
-                "split it into a folder with a file for each person"
+                f"{where}: there is more than one column {name!r} among {found}; rename one"
             )
-        with source.open("rb") as file:
-            start = file.read(4)
-        if start == b"\xd0\xcf\x11\xe0":
-            raise StudyError(f"{source}: it is an old or encrypted Excel file; save it as xlsx")
-        if start != b"PK\x03\x04" and source.suffix.lower() != ".xlsx":
-            return _read_text(source, needed, optional, encoding)
-    except OSError as error:
-        raise StudyError(f"{source}: it cannot be read: {error.strerror}") from None
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # openpyxl warns of styles that it does not keep.
-            return _read_workbook(source, needed, optional, sheet)
-    except StudyError:
-        raise
-    except Exception as error:  # A damaged workbook can fail anywhere in zipfile or openpyxl.
-        raise StudyError(
-            f"{source}: it is no readable xlsx file ({error}); save it again"
-        ) from None
+    missing = [name for name in wanted.needed if plain(name) not in positions]
+    if missing:
+        usual = "rename the column, or give its name by the matching option"
+        problems = [f"no column {name!r}" for name in missing[1:] if name in wanted.remedies]
+        remedies = dict.fromkeys(wanted.remedies.get(name, usual) for name in missing)
+        error = MissingColumnError(
+            f"{where}: there is no column {missing[0]!r} among {found}"
+            f"{''.join(', and ' + one for one in problems)}; {'; '.join(remedies)}"
+        )
+        error.column = missing[0]
+        raise error
+    return {name: positions[plain(name)][0] for name in wanted.names if plain(name) in positions}
+
+
+class Header(NamedTuple):
+    """Where the columns are, and the rows that make up the header, which may come again."""
+
+    places: dict[str, int]
+    width: int
+    last_row: int
+    repeats: set[tuple[str, ...]]
+
+    @staticmethod
+    def among(top: Sequence[Row], wanted: Wanted, source: str) -> "Header":
+        """Find the header among the first rows that are not blank."""
+        if not top:
+            raise NoTableError(f"{source}: it is empty; it needs a header and a row for each step")
+        position = best_header(top, wanted.names)[1]
+        number, cells = top[position]
+        places = places_in(cells, wanted, f"{source}, row {number}")
+        rows = top[position : position + 1 + _survey_rows(cells, top[position + 1 :])]
+        repeats = {tuple(trimmed(row.get(i, "")) for i in places.values()) for _, row in rows}
+        return Header(places, max(cells) + 1, rows[-1][0], repeats)
+
+    def picked(self, rows: Iterable[Row]) -> Iterator[tuple[int, list[str]]]:
+        """Yield the wanted cells of each row of data."""
+        places, firsts = list(self.places.values()), {one[0] for one in self.repeats}
+        for number, cells in filled(rows):
+            found = [cells.get(place, "") for place in places]
+            # Joining files end to end repeats the header.
+            repeated = trimmed(found[0]) in firsts and tuple(map(trimmed, found)) in self.repeats
+            if number > self.last_row and not repeated:
+                yield number, found
+
+
+def _survey_rows(header: Mapping[int, str], below: Sequence[Row]) -> int:
+    """Return how many more header rows there are: Qualtrics adds the questions, and their codes."""
+    for count, (_, cells) in enumerate(below[:2], 1):
+        if any(cell.lstrip().startswith('{"ImportId"') for cell in cells.values()):
+            return count
+    pairs = {(header.get(i), cell) for _, cells in below[:1] for i, cell in cells.items()}
+    return int(bool(pairs & {("StartDate", "Start Date"), ("ResponseId", "Response ID")}))

@@ -1,74 +1,17 @@
 """From one person's rows, in any order, to a recording with a row for each step."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from cogstate._checks import Array, Integers
+from cogstate._checks import Array
 from cogstate._recording import Recording
-from cogstate._study import cells
-from cogstate._study.tables import StudyError, Table
+from cogstate._study import cells, ratings
+from cogstate._study.events import Columns, Events
 
 MOST_STEPS = 1_000_000
+UNEVEN = 0.01
 _DAY = 86_400.0
-_UNEVEN = 0.01
-
-
-class Columns(NamedTuple):
-    """The names of a study's columns."""
-
-    participant: str
-    time: str
-    reliance: str
-    inputs: Sequence[str]
-    states: Sequence[str]
-    signals: Sequence[str]
-
-    @property
-    def held(self) -> list[str]:
-        return [self.reliance, *self.inputs]
-
-    @property
-    def measured(self) -> list[str]:
-        return [*self.held, *self.states, *self.signals]
-
-
-@dataclass
-class Events:
-    """One person's rows. `origins` holds the table and the row that each came from."""
-
-    name: str
-    tables: Sequence[Table]
-    origins: Integers
-    times: Array
-    kinds: Array
-    values: dict[str, Array]
-
-    def error(self, event: int, column: str, problem: str) -> StudyError:
-        table, row = map(int, self.origins[event])
-        return self.tables[table].error(row, column, problem)
-
-    def place(self, event: int) -> str:
-        table, row = self.origins[event]
-        where = f" of {self.tables[table].source}" if len(self.tables) > 1 else ""
-        return f"row {self.tables[table].rows[row]}{where}"
-
-    def given(self, column: str) -> Integers:
-        """Return the events with a value in the column, in order of time."""
-        events = np.flatnonzero(~np.isnan(self.values[column]))
-        return events[np.argsort(self.times[events], kind="stable")]
-
-    def check_agreement(self, column: str, slots: Array, when: str, remedy: str) -> None:
-        events = self.given(column)
-        clash = (np.diff(slots[events]) == 0) & (np.diff(self.values[column][events]) != 0)
-        if clash.any():
-            earlier, later = events[clash.argmax() :][:2]
-            problem = f"{self.name} has another value {when} in {self.place(earlier)}; {remedy}"
-            if self.tables[self.origins[later, 0]].one_person:
-                problem += ", or name the column of people with --participant-column"
-            raise self.error(later, column, problem)
 
 
 def _start_clock(events: Events, column: str, notes: list[str]) -> float | None:
@@ -102,28 +45,44 @@ def _first_report(events: Events, columns: Columns) -> float:
     return float(times.min() if len(times) else events.times.min())
 
 
-def _row_by_row(events: Events, columns: Columns) -> tuple[Array, dict[str, Array]]:
-    times = np.unique(events.times[events.times >= _first_report(events, columns)])
+def _check_even(events: Events, times: Array, column: str) -> None:
     gaps = np.diff(times)
     usual = float(np.median(gaps)) if len(gaps) else 1.0
-    uneven = np.flatnonzero(np.abs(gaps - usual) > _UNEVEN * usual)
+    uneven = np.flatnonzero(np.abs(gaps - usual) > UNEVEN * usual)
     if len(uneven):
         raise events.error(
             int((events.times == times[uneven[0] + 1]).argmax()),
-            columns.time,
+            column,
             f"the steps of {events.name} are uneven: this one takes {gaps[uneven[0]]:g} s and most "
-            f"take {usual:g} s; add the missing rows, or resample with --period SECONDS",
+            f"take {usual:g} s; resample with --period SECONDS, or make each row a step with "
+            "--row-order",
         )
+
+
+def _row_by_row(events: Events, columns: Columns) -> tuple[Array, dict[str, Array]]:
+    first = int(np.searchsorted(events.times, _first_report(events, columns)))
+    times = events.times[first:]
+    is_new = np.r_[True, times[1:] != times[:-1]]
+    times = times if is_new.all() else times[is_new]
+    _check_even(events, times, columns.time)
     series = {}
     for column in columns.measured:
-        given = events.given(column)
-        given = given[events.times[given] >= times[0]]
-        series[column] = values = np.full(len(times), np.nan)
-        values[np.searchsorted(times, events.times[given])] = events.values[column][given]
-        if column in columns.held and np.isnan(values).any():
-            event = int((events.times == times[np.isnan(values).argmax()]).argmax())
-            problem = "there is no value; fill it in, or hold the last one with --period SECONDS"
-            raise events.error(event, column, problem)
+        series[column] = values = events.values[column][first:]
+        if len(values) > len(times):
+            series[column] = values = np.fmax.reduceat(values, np.flatnonzero(is_new))
+        # The last row may hold just the closing ratings, and a trial may go without a choice.
+        may_lack = column not in columns.held or (
+            column == columns.reliance and columns.counts_rows
+        )
+        gaps = np.isnan(values[: max(len(values) - 1, 1)])
+        if not may_lack and gaps.any():
+            remedy = "" if columns.counts_rows else ", or hold the last one with --period SECONDS"
+            if column == columns.reliance:
+                remedy += ", or make each row a trial, which may lack a choice, with --row-order"
+            event = int((events.times == times[gaps.argmax()]).argmax())
+            raise events.error(event, column, f"there is no value; fill it in{remedy}")
+        if column in columns.inputs and np.isnan(values[-1]):
+            series[column] = np.append(values[:-1], values[-2])
     return times, series
 
 
@@ -168,29 +127,59 @@ def _resampled(events: Events, columns: Columns, period: float) -> tuple[Array, 
     return np.round(origin + steps * period, 9).astype(float), series
 
 
+def _a_step_later(
+    times: Array, series: dict[str, Array], columns: Columns, period: float | None
+) -> Array:
+    """Move each rating on by a step. The last gets a row of its own, and the first row goes."""
+    for column, values in series.items():
+        if column not in columns.states:
+            series[column] = np.append(
+                values[1:], values[-1] if column in columns.inputs else np.nan
+            )
+    step = period or (float(np.median(np.diff(times))) if len(times) > 1 else 1.0)
+    return np.append(times[1:], round(times[-1] + step, 9))
+
+
 def recording(
-    events: Events, columns: Columns, scales: Sequence[cells.Scale], period: float | None
+    events: Events,
+    columns: Columns,
+    scales: Sequence[cells.Scale],
+    period: float | None,
+    ratings_after: bool,
+    notes: Sequence[str],
 ) -> Recording:
-    notes = [
-        note for table in np.unique(events.origins[:, 0]) for note in events.tables[table].notes
-    ]
-    clock = _start_clock(events, columns.time, notes)
-    for column in columns.measured:
-        events.check_agreement(column, events.times, "for the same time", "keep one of the rows")
+    notes = [*notes, *(note for table in events.own_tables() for note in table.notes)]
+    clock = None if columns.counts_rows else _start_clock(events, columns.time, notes)
+    events.sort()
+    if (events.times[1:] == events.times[:-1]).any():
+        remedy = (
+            "if the count restarts, give every column that orders the rows, as in --time-column "
+            "block,trial, or make each row a step with --row-order"
+        )
+        for column in columns.measured:
+            events.check_agreement(column, events.times, "for the same time", remedy)
+    if columns.block is not None:
+        ratings.keep_once_a_block(events, columns)
     if period is None:
         times, series = _row_by_row(events, columns)
     else:
         times, series = _resampled(events, columns, period)
-    early = int((events.times < min(times[0], _first_report(events, columns))).sum())
-    if early:
+    start = min(times[0], _first_report(events, columns))
+    if ratings_after:
+        times = _a_step_later(times, series, columns, period)
+        start = times[0]
+    if early := int((events.times < start).sum()):
         notes.append(f"{early} row{'s' * (early > 1)} before the first report skipped")
+    reliance = None if columns.reliance is None else series[columns.reliance]
+    if reliance is not None and (unknown := int(np.isnan(reliance[:-1]).sum())):
+        notes.append(f"reliance is unknown in {unknown} row{'s' * (unknown > 1)}")
 
     def side_by_side(names: Sequence[str]) -> Array:
         return np.array([series[name] for name in names]).reshape(len(names), len(times)).T
 
     return Recording(
         side_by_side(columns.inputs),
-        series[columns.reliance],
+        reliance,
         side_by_side(columns.states),
         [scale.step / (scale.high - scale.low) for scale in scales],
         scales=[scale[:2] for scale in scales],
@@ -200,19 +189,6 @@ def recording(
         state_names=columns.states,
         input_names=columns.inputs,
         signal_names=columns.signals,
+        cue_names=columns.cues,
         notes=list(dict.fromkeys(notes)),
     )
-
-
-def check_same_period(study: dict[str, Recording], people: dict[str, Events], column: str) -> None:
-    """Horizons and priors are counted in steps, so a step must mean the same for everyone."""
-    periods = {name: one.period for name, one in study.items() if len(one) > 1}
-    for name, period in periods.items():
-        first, usual = next(iter(periods.items()))
-        if abs(period - usual) > _UNEVEN * usual:
-            raise people[name].error(
-                0,
-                column,
-                f"{name} has steps of {period:g} s but {first} has steps of {usual:g} s; "
-                "resample with --period SECONDS",
-            )

@@ -3,7 +3,8 @@
 Two guesses of the state are moved ahead: the middle of the estimate, and an *anchor* that was at
 the threshold when reliance last switched. The features are how far each is on the relying side,
 now and then, with the present reliance and the person's habit. That side is judged twice, by the
-person's own rule and by the population's, since a few switches can suggest the wrong state.
+person's own rule and by the population's, since a few switches can suggest the wrong state. The
+inputs of the row before, and the cues of the row itself, also count directly.
 """
 
 import numpy as np
@@ -27,8 +28,8 @@ _FREEDOM[[_INTERCEPT, _RELIANCE]] = constants.FREE_WEIGHT
 
 def leaning(fit: Fit, population: Population, history: Recording) -> Leaning:
     own = fit.direction * fit.drives / max(fit.drives.sum(), constants.LIKELY_RULE)
-    relied = history.reliance.sum() + constants.HABIT_ROWS
-    habit = float(logit(relied / (len(history) + 2 * constants.HABIT_ROWS)))
+    relied, known = (history._choices == 1).sum(), (history._choices >= 0).sum()
+    habit = float(logit((relied + constants.HABIT_ROWS) / (known + 2 * constants.HABIT_ROWS)))
     weights = np.array([own, DIRECTIONS @ population.drivers]) / fit.error
     return Leaning(weights, fit.threshold, habit)
 
@@ -38,16 +39,19 @@ def next_anchor(
 ) -> Array:
     """Move the anchor one row on. It crosses the threshold only when reliance switches."""
     moved = model.A @ anchor + model._drive(inputs)
+    if now < 0:
+        return np.asarray(moved)
     crossed = (moved - lean.threshold) * lean.weights.sum(axis=0) * (2 * now - 1) < 0
-    return np.where(crossed | (before != now), lean.threshold, moved)
+    return np.where(crossed | (before == 1 - now), lean.threshold, moved)
 
 
 def anchors(model: Model, lean: Leaning, recording: Recording, first: int) -> Array:
     """Return the anchor at each row from `first` on."""
-    switched = np.diff(recording.reliance, prepend=-1) != 0
+    choices = recording._choices
+    switched = np.r_[True, choices[1:] + choices[:-1] == 1]
     start, found = int(np.flatnonzero(switched[: first + 1])[-1]), [lean.threshold]
     for row in range(start + 1, len(recording)):
-        reliance = recording.reliance[row - 1 : row + 1]
+        reliance = choices[row - 1 : row + 1]
         found.append(next_anchor(model, lean, found[-1], recording.inputs[row - 1], *reliance))
     return np.array(found[first - start :])
 
@@ -60,8 +64,15 @@ def features(
         [np.arcsinh((x - lean.threshold) @ weights) for weights in lean.weights for x in states]
         for states in (guesses[..., None, :], model._path(guesses, inputs))
     )
-    columns = (1.0, *ahead, *now, (2.0 * reliance - 1)[..., None], lean.habit)
+    present = np.where(reliance < 0, 0.0, 2.0 * reliance - 1)
+    columns = (1.0, *ahead, *now, present[..., None], lean.habit)
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
+
+
+def direct_features(population: Population, before: Array, at: Array, cues: list[int]) -> Array:
+    """Describe rows by the inputs of the row before each, and by their own cues."""
+    earlier, own = ((rows - population.input_mean) / population.input_span for rows in (before, at))
+    return np.concatenate((earlier, own[..., cues]), axis=-1)
 
 
 def probabilities(weights: Array, described: Array) -> Array:
@@ -85,12 +96,14 @@ def train(examples: Array, spacing: float) -> Array:
     """Fit the weights to rows of (position in HORIZONS, reliance that followed, features)."""
     from sklearn.linear_model import LogisticRegression
 
-    weights = untrained(spacing)
+    direct = examples.shape[1] - 2 - FEATURES
+    weights = np.pad(untrained(spacing), ((0, 0), (0, direct)))
+    freedom = np.pad(_FREEDOM, (0, direct), constant_values=constants.FREE_WEIGHT)
     for position in range(len(HORIZONS)):
         rows = examples[examples[:, 0] == position]
         relied, described = rows[:, 1], rows[:, 2:]
         if min(relied.sum(), (1 - relied).sum()) >= constants.LEAST_EXAMPLES:
             regression = LogisticRegression(fit_intercept=False, solver="newton-cholesky")
-            fitted = regression.fit(described * _FREEDOM, relied)
-            weights[position] = fitted.coef_[0] * _FREEDOM
+            fitted = regression.fit(described * freedom, relied)
+            weights[position] = fitted.coef_[0] * freedom
     return weights

@@ -31,7 +31,8 @@ def replay(recording: Recording, population: Population) -> Replay:
     lower, upper = np.zeros((len(SCALES), n)), np.ones((len(SCALES), n))
     reliance = person.settled(recording, person.patience(population.spacing))
     signal_scores: list[float] = []
-    scores, examples = [], [np.zeros((0, 2 + forecaster.FEATURES))]
+    direct = len(recording.input_names) + len(recording.cue_names)
+    scores, examples = [], [np.zeros((0, 2 + forecaster.FEATURES + direct))]
     for start, end in pairwise(recording.report_rows[-constants.REPLAYED_REPORTS - 1 :].tolist()):
         fit = person.fit(recording[: start + 1], population)
         eps_w, eps_v = fit.noise_bounds(scale, recording.steps)
@@ -55,7 +56,8 @@ def replay(recording: Recording, population: Population) -> Replay:
         scores.append(_least_scale(np.nanmin(np.minimum(report - lower, upper - report), axis=1)))
         lean = forecaster.leaning(fit, population, recording[: start + 1])
         middles = (lows[_USUAL] + highs[_USUAL]) / 2
-        examples.append(_examples(recording, fit.dynamics(), lean, start, middles))
+        if recording.has_reliance:
+            examples.append(_examples(recording, fit.dynamics(), population, lean, start, middles))
         if population.signal_noise.any():
             signal_scores += _signal_score(recording[: end + 1], fit, start, population)
     return Replay(np.array(scores), np.array(signal_scores), np.concatenate(examples))
@@ -71,7 +73,7 @@ def _least_scale(room: Array) -> float:
 
 
 def _examples(
-    recording: Recording, model: Model, lean: Leaning, start: int, middles: Array
+    recording: Recording, model: Model, crowd: Population, lean: Leaning, start: int, middles: Array
 ) -> Array:
     """Return forecasts from rows after `start`, in the form that `forecaster.train` takes."""
     offsets = np.arange(0, len(middles), math.ceil(len(middles) / constants.FORECASTS_PER_INTERVAL))
@@ -80,12 +82,16 @@ def _examples(
     longest = min(forecaster.HORIZONS[-1], len(recording) - start)
     inputs = recording.inputs[np.minimum(rows[:, None] + np.arange(longest), len(recording) - 1)]
     guesses = np.array([middles[offsets], anchors[offsets]])
-    described = forecaster.features(model, lean, guesses, recording.reliance[rows], inputs)
+    described = forecaster.features(model, lean, guesses, recording._choices[rows], inputs)
     origin, position = np.nonzero(rows[:, None] + forecaster.HORIZONS < len(recording))
     steps = forecaster.HORIZONS[position]
-    return np.column_stack(
-        (position, recording.reliance[rows[origin] + steps], described[origin, steps - 1])
-    )
+    targets = rows[origin] + steps
+    before, at = recording.inputs[targets - 1], recording.inputs[targets]
+    direct = forecaster.direct_features(crowd, before, at, recording._cues)
+    followed = recording._choices[targets]
+    return np.column_stack((position, followed, described[origin, steps - 1], direct))[
+        followed >= 0
+    ]
 
 
 def _signal_score(
@@ -106,3 +112,11 @@ def quantile(scores: Array, coverage: float) -> float | None:
     """Return the conformal quantile, or None if there are too few scores for this coverage."""
     rank = math.ceil((len(scores) + 1) * coverage - constants.RANK_ROUNDING)
     return float(np.sort(scores)[max(rank, 1) - 1]) if 0 < len(scores) >= rank else None
+
+
+def too_few_note(coverage: float) -> str:
+    needed = math.ceil(coverage / (1 - coverage) - constants.RANK_ROUNDING)
+    return (
+        f"there are too few held-out reports to promise a coverage of {coverage:g}, which takes "
+        f"{needed}; the bounds were made wide instead"
+    )

@@ -9,6 +9,7 @@ from cogstate._checks import Array, Integers
 from cogstate._methods.calibrated import constants, forecaster, holdout, person, population, signals
 from cogstate._methods.calibrated.prior import Calibration, Population, Prior
 from cogstate._methods.calibrated.training import columns_of
+from cogstate._methods.calibrated.trials import method as trials
 from cogstate._methods.paths import trajectories
 from cogstate._model import Model, Region, Signals, state_space
 from cogstate._recording import Recording
@@ -24,6 +25,11 @@ def _check_fits(history: Recording, prior: Prior) -> None:
             raise ValueError(
                 f"the prior was fitted to {list(theirs)} but this person has {list(ours)}"
             )
+    if prior.trials is not None and not np.allclose(history.steps, prior.steps):
+        raise ValueError(
+            f"the prior has ratings in steps of {prior.steps.tolist()} on the 0-1 scale, but this "
+            f"person has {history.steps.tolist()}"
+        )
     timed = len(history) > 1 and not np.array_equal(history.times, np.arange(len(history)))
     if timed and not math.isclose(history.period, prior.period, rel_tol=_SAME_PERIOD):
         raise ValueError(
@@ -43,33 +49,31 @@ def _scale(
         return scale, []
     # The misses that the coverage allows are shared among the states.
     cautious = math.sqrt(constants.ONE_MODE_BOUND * len(crowd.mean) / (1 - coverage))
-    needed = math.ceil(coverage / (1 - coverage) - constants.RANK_ROUNDING)
-    note = (
-        f"there are too few held-out reports to promise a coverage of {coverage:g}, which takes "
-        f"{needed}; the bounds were made wide instead"
-    )
+    note = holdout.too_few_note(coverage)
     return max(cautious, constants.BEYOND_THE_WORST * scores.max(initial=0.0)), [note]
 
 
 def _regions(fit: person.Fit, history: Recording) -> list[Region]:
     """Describe reliance by the likeliest threshold, for the baselines and the report."""
     space, state = state_space(len(fit.a)), int(fit.drives.argmax())
+    if not history.has_reliance:
+        return []
     if fit.drives.sum() < constants.LIKELY_RULE or not 0 < fit.threshold[state] < 1:
-        return [Region(space, _share(history.reliance))]
+        return [Region(space, _share(history._choices))]
     split = np.arange(space.dim) == state
     low = sl.Box(space.lower, np.where(split, fit.threshold, 1.0))
     high = sl.Box(np.where(split, fit.threshold, 0.0), space.upper)
     recent = history[-constants.RECENT_ROWS :]
     above = trajectories(fit.dynamics(), recent)[0][:, state] > fit.threshold[state]
     return [
-        Region(low, _share(recent.reliance[~above])),
-        Region(high, _share(recent.reliance[above])),
+        Region(low, _share(recent._choices[~above])),
+        Region(high, _share(recent._choices[above])),
     ]
 
 
 def _share(reliance: Integers) -> float:
     """Return the share of rows with reliance, kept away from 0 and 1 by Laplace's rule."""
-    return float((reliance.sum() + 1) / (len(reliance) + 2))
+    return float(((reliance == 1).sum() + 1) / ((reliance >= 0).sum() + 2))
 
 
 def _signals(
@@ -96,6 +100,8 @@ def identify_calibrated(
         weights = forecaster.untrained(crowd.spacing)
     else:
         _check_fits(history, prior)
+        if prior.trials is not None:
+            return trials.identify(history, prior, coverage, bias)
         crowd, weights = prior.population, prior.forecaster
         scores, signal_scores = prior.scores, prior.signal_scores
     fit = person.fit(history, crowd)

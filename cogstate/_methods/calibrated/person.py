@@ -61,7 +61,7 @@ def patience(spacing: float) -> int:
 
 def settled(recording: Recording, rows: int) -> Integers:
     """Return the reliance where it has lasted so many rows, and -1 elsewhere."""
-    return np.where(recording._lasted() >= rows, recording.reliance, -1)
+    return np.where(recording._lasted() >= rows, recording._choices, -1)
 
 
 def _report_error(steps: Array) -> Array:

@@ -38,6 +38,38 @@ class Population:
     signal_noise: Array
 
 
+class Centre(NamedTuple):
+    """How one state's next rating is expected, in a study of trials; see `trials.centres`."""
+
+    mean: float
+    retention: float
+    level_weights: Array
+    gains: Array
+    individuality: float
+
+
+class Tails(NamedTuple):
+    """How ratings lie around a centre; see `trials.bands`.
+
+    `error` is the mean one, `below` the share of ratings under each cut, and `lower` and `upper`
+    are the weights of the two tails.
+    """
+
+    error: float
+    below: Array
+    lower: Array
+    upper: Array
+
+
+class Trials(NamedTuple):
+    """What is pooled in a study of trials: by state, and the rate and forecaster of reliance."""
+
+    centres: tuple[Centre, ...]
+    tails: tuple[Tails, ...]
+    rate: float
+    forecaster: Array
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Prior:
     """A population, with the errors that were made on people whom it had not seen.
@@ -56,6 +88,12 @@ class Prior:
         For each held-out report, the least scale of the bounds that would have held it.
     forecaster : array
         The weights of the reliance forecast, one row for each of a range of horizons.
+    cue_names : tuple of str
+        The inputs that are seen before a choice.
+    has_reliance : bool
+    trials : optional
+        For a study of trials, what stands for the population's dynamics and the forecaster. The
+        scores are then surprises.
     """
 
     participants: tuple[str, ...]
@@ -69,6 +107,13 @@ class Prior:
     scores: Array
     signal_scores: Array
     forecaster: Array
+    cue_names: tuple[str, ...] = ()
+    has_reliance: bool = True
+    trials: Trials | None = None
+
+    @property
+    def _cues(self) -> list[int]:
+        return [self.input_names.index(name) for name in self.cue_names]
 
     def __repr__(self) -> str:
         return (
@@ -91,14 +136,14 @@ class Calibration(NamedTuple):
     """What a calibrated model was fitted with, and its rule for forecasts.
 
     `prior` is None for a person fitted alone, and `promised` is false if there were too few
-    reports for the coverage.
+    reports for the coverage. A study of trials has no `leaning`.
     """
 
     prior: Prior | None
     coverage: float
     promised: bool
     bias: Array
-    leaning: Leaning
+    leaning: Leaning | None
     forecaster: Array
 
     @property

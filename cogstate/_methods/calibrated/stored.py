@@ -4,13 +4,24 @@ from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta, Struct
+from msgspec.structs import asdict
 
 from cogstate import _checks
+from cogstate._checks import Array
 from cogstate._methods.calibrated import forecaster, regression
-from cogstate._methods.calibrated.prior import Calibration, Leaning, Population, Prior
+from cogstate._methods.calibrated.prior import (
+    Calibration,
+    Centre,
+    Leaning,
+    Population,
+    Prior,
+    Tails,
+    Trials,
+)
+from cogstate._methods.calibrated.trials import bands, centres, choices
 
 _Positive = Annotated[float, Meta(gt=0)]
-_FORECASTER = (len(forecaster.HORIZONS), forecaster.FEATURES)
+_Share = Annotated[float, Meta(gt=0, lt=1)]
 _GRID = (len(regression.TIME_CONSTANTS), len(regression.NOISE_LEVELS))
 
 
@@ -26,6 +37,28 @@ class _Population(Struct):
     signal_noise: list[float]
 
 
+class _Centre(Struct):
+    mean: float
+    retention: Annotated[float, Meta(ge=0, lt=1)]
+    level_weights: list[float]
+    gains: list[float]
+    individuality: Annotated[float, Meta(ge=0)]
+
+
+class _Tails(Struct):
+    error: _Positive
+    below: list[_Share]
+    lower: list[float]
+    upper: list[float]
+
+
+class _Trials(Struct):
+    centres: list[_Centre]
+    tails: list[_Tails]
+    rate: _Share
+    forecaster: list[list[float]]
+
+
 class _Prior(Struct):
     participants: list[str]
     state_names: list[str]
@@ -38,6 +71,10 @@ class _Prior(Struct):
     scores: list[float]
     signal_scores: list[float]
     forecaster: list[list[float]]
+    # Since version 2.
+    cue_names: tuple[str, ...] = ()
+    has_reliance: bool = True
+    trials: _Trials | None = None
 
 
 class _Leaning(Struct):
@@ -51,7 +88,7 @@ class _Calibration(Struct):
     coverage: float
     promised: bool
     bias: list[float] | float
-    leaning: _Leaning
+    leaning: _Leaning | None
     forecaster: list[list[float]]
 
 
@@ -78,6 +115,25 @@ def _population(given: _Population, n: int, m: int, p: int) -> Population:
     return Population(given.spacing, **arrays)
 
 
+def _forecaster(weights: list[list[float]], *widths: int) -> Array:
+    width = len(weights[0]) if weights and len(weights[0]) in widths else widths[0]
+    return _checks.array(weights, "forecaster", (len(forecaster.HORIZONS), width))
+
+
+def _trials(given: _Trials, steps: Array, m: int, cues: int) -> Trials:
+    if not len(given.centres) == len(given.tails) == len(steps):
+        raise ValueError(f"trials must have centres and tails for {len(steps)} states")
+    pooled, shapes = [], []
+    for centre, tails, step in zip(given.centres, given.tails, steps, strict=True):
+        gains, weights = (m + centres.RELIANCE_COLUMNS,), (bands.FEATURES,)
+        arrays = _arrays(centre, level_weights=(centres.LEVEL_FEATURES,), gains=gains)
+        pooled.append(Centre(**(asdict(centre) | arrays)))
+        arrays = _arrays(tails, below=bands.Cells.of(step).cuts.shape, lower=weights, upper=weights)
+        shapes.append(Tails(tails.error, **arrays))
+    weighing = _forecaster(given.forecaster, choices.feature_count(len(steps), m, cues))
+    return Trials(tuple(pooled), tuple(shapes), given.rate, weighing)
+
+
 def _prior(given: _Prior) -> Prior:
     names: dict[str, Any] = {
         key: _checks.names(getattr(given, key), key, len(getattr(given, key)), "")
@@ -90,10 +146,21 @@ def _prior(given: _Prior) -> Prior:
         scales=(n, 2),
         scores=(None,),
         signal_scores=(None,),
-        forecaster=_FORECASTER,
     )
     population = _population(given.population, n, m, p)
-    return Prior(period=given.period, population=population, **(arrays | names))
+    cues = _checks.among(given.cue_names, "cue_names", given.input_names)
+    features = forecaster.FEATURES
+    return Prior(
+        period=given.period,
+        population=population,
+        forecaster=_forecaster(given.forecaster, features, features + m + len(cues)),
+        cue_names=cues,
+        has_reliance=given.has_reliance,
+        trials=None
+        if given.trials is None
+        else _trials(given.trials, arrays["steps"], m, len(cues)),
+        **(arrays | names),
+    )
 
 
 def prior(document: dict[str, Any]) -> Prior:
@@ -103,12 +170,23 @@ def prior(document: dict[str, Any]) -> Prior:
 def calibration(document: dict[str, Any], states: int) -> Calibration:
     given = _checks.shaped(document, _Calibration, "calibration")
     _checks.check_coverage(given.coverage)
-    leaning = _arrays(given.leaning, weights=(2, states), threshold=(states,))
+    used = None if given.prior is None else _prior(given.prior)
+    widths, leaning = [forecaster.FEATURES], None
+    if used is not None and len(used.steps) != states:
+        raise ValueError(f"calibration.prior must be for {states} states")
+    if used is not None and used.trials is not None:
+        widths = [used.trials.forecaster.shape[1]]
+    elif given.leaning is None:
+        raise ValueError("calibration.leaning must be an object, not null")
+    else:
+        arrays = _arrays(given.leaning, weights=(2, states), threshold=(states,))
+        leaning = Leaning(habit=given.leaning.habit, **arrays)
+        widths += [] if used is None else [used.forecaster.shape[1]]
     return Calibration(
-        prior=None if given.prior is None else _prior(given.prior),
+        prior=used,
         coverage=given.coverage,
         promised=given.promised,
         bias=_checks.for_each(given.bias, "bias", states),
-        leaning=Leaning(habit=given.leaning.habit, **leaning),
-        forecaster=_checks.array(given.forecaster, "forecaster", _FORECASTER),
+        leaning=leaning,
+        forecaster=_forecaster(given.forecaster, *widths),
     )

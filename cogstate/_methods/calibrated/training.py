@@ -4,9 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from cogstate._checks import Array
 from cogstate._methods.calibrated import forecaster, holdout, population
 from cogstate._methods.calibrated.constants import FOLDS
-from cogstate._methods.calibrated.prior import Prior
+from cogstate._methods.calibrated.prior import Population, Prior
+from cogstate._methods.calibrated.trials import training as trials
 from cogstate._recording import Recording
 
 
@@ -34,10 +36,36 @@ def fit_prior(study: Mapping[str, Recording], *, pool: bool = True, reliance: bo
     people = list(usable.values())
     first = people[0]
     for name, one in usable.items():
-        if columns_of(one) != columns_of(first):
-            raise ValueError(
-                f"fit_prior: {name} has the columns {columns_of(one)}, not {columns_of(first)}"
-            )
+        own, usual = ((*columns_of(who), who.cue_names) for who in (one, first))
+        if own != usual:
+            raise ValueError(f"fit_prior: {name} has the columns {own}, not {usual}")
+    vague = population.vague(people, reliance)
+    if pool and trials.suits(people, vague):
+        pooled, scores = trials.learn(people, vague, reliance)
+        everyone, signal_scores, weights = vague, np.zeros(0), forecaster.untrained(vague.spacing)
+    else:
+        pooled = None
+        everyone, scores, signal_scores, weights = _drifting(people, pool, reliance)
+    return Prior(
+        tuple(map(str, usable)),
+        *columns_of(first),
+        first.period,
+        first.steps,
+        first.scales,
+        everyone,
+        scores,
+        signal_scores,
+        weights,
+        cue_names=first.cue_names,
+        has_reliance=any(one.has_reliance for one in people),
+        trials=pooled,
+    )
+
+
+def _drifting(
+    people: list[Recording], pool: bool, reliance: bool
+) -> tuple[Population, Array, Array, Array]:
+    """Return the population, the scores of reports and of signals, and the forecaster."""
     replays = []
     for fold in range(min(FOLDS, len(people))):
         others = [one for index, one in enumerate(people) if index % FOLDS != fold]
@@ -49,18 +77,7 @@ def fit_prior(study: Mapping[str, Recording], *, pool: bool = True, reliance: bo
         replays += [holdout.replay(one, unseen) for one in people[fold::FOLDS]]
     scores, signal_scores, examples = map(np.concatenate, zip(*replays, strict=True))
     everyone = population.learn(people, pool, reliance)
-    weights = forecaster.train(examples, everyone.spacing)
-    return Prior(
-        tuple(map(str, usable)),
-        *columns_of(first),
-        first.period,
-        first.steps,
-        first.scales,
-        everyone,
-        scores,
-        signal_scores,
-        weights,
-    )
+    return everyone, scores, signal_scores, forecaster.train(examples, everyone.spacing)
 
 
 def columns_of(

@@ -36,14 +36,16 @@ def identify_conformant(history: Recording, eps_v: Array) -> Model:
 
     dynamics = Model(np.diag(a), B, C, eps_w, eps_v)
     states, lower, upper = trajectories(dynamics, history)
-    regions, subspace = tree.fit_regions(states, history.reliance)
-    if not np.ptp(history.reliance):
+    choices = history._choices
+    known = choices >= 0
+    regions, subspace = tree.fit_regions(states[known], choices[known]) if known.any() else ([], [])
+    if known.any() and not np.ptp(choices[known]):
         notes.append("reliance never changed, so all states are estimated from reports and inputs")
-    elif not subspace:
+    elif known.any() and not subspace:
         notes.append("the predicted states never changed, so no tree explains reliance")
     feasible_sets = {
         value: tree.feasible_set(value, regions, subspace, lower[rows], upper[rows])
-        for value, rows in ((0, history.reliance == 0), (1, history.reliance == 1))
+        for value, rows in ((0, choices == 0), (1, choices == 1))
     }
     return Model(
         np.diag(a),

@@ -36,4 +36,5 @@ class Published(Method):
         return reported if model_failed else contradicted
 
     def forecast(self, model: Model, start: Outlook, inputs: Array) -> Array:
-        return box_probability(model, *model._tube(start.lower, start.upper, inputs))
+        driving = inputs[..., :-1, :]
+        return box_probability(model, *model._tube(start.lower, start.upper, driving))

@@ -7,6 +7,7 @@ from hypothesis import given
 import cogstate as cs
 import setlib as sl
 from cogstate._evaluation.tables import true_coverage
+from tests import repeated
 from tests.cogstate.estimation.test_estimator import known_model, rngs, start, true_rows
 
 
@@ -54,7 +55,7 @@ def test_a_signal_is_identified_from_the_recording():
 def test_signals_narrow_the_state_that_reliance_says_nothing_about():
     widths = []
     for signals in (False, True):
-        study, truth = cs.simulate(3, seed=41, steps=340, signals=signals)
+        study, truth = cs.simulate(repeated(2, 6), seed=41, steps=340, signals=signals)
         prior = cs.fit_prior(cs.simulate(12, seed=42, signals=signals).recordings)
         evaluation = cs.evaluate(
             study, train_reports=5, horizons=[], method="calibrated", prior=prior

@@ -6,6 +6,7 @@ import pytest
 import cogstate as cs
 import setlib as sl
 from cogstate._evaluation.particles import ParticleFilter
+from cogstate._report.words import against_baselines
 
 NAN = np.nan
 
@@ -132,3 +133,22 @@ def test_a_simulated_driver_depends_on_the_seed_and_number_alone():
     np.testing.assert_array_equal(few["sim01"].reports, many["sim01"].reports)
     assert not np.array_equal(few["sim01"].inputs, other["sim01"].inputs)
     assert np.nanmax(np.abs(few["sim01"].reports - truth["sim01"])) <= 0.035
+
+
+def test_consistency_stands_beside_the_width_of_the_same_sets():
+    erratic = cs.Recording(None, [1] * 4, [0.1, 0.9, 0.2, 0.8], 0.01)
+    evaluation = cs.evaluate({"a": erratic}, train_reports=2, horizons=[1], method="calibrated")
+    study = evaluation.summary["study"]
+    assert (study["consistency"], study["prior_width"], study["interval_score"]) == (1, 1, 1)
+    assert study["width"] < 0.1
+    assert "do not beat the baseline" in against_baselines(evaluation)[0]
+
+
+def test_the_baselines_follow_their_definitions_on_other_people():
+    steady = cs.Recording(None, [1] * 30, [0.5, 0.6] * 15, 0.1)
+    person = cs.Recording(None, [1, 0, 1, 1], [0.5, 0.5, 0.5, 0.8], 0.1)
+    summary = cs.evaluate({"a": person, "b": steady}, train_reports=2, horizons=[1]).summary
+    own = summary["participants"]["a"]
+    expected = {"coverage": 0.5, "prior_width": 0.2, "interval_score": 0.2 + 40 * 0.2 / 2}
+    assert own["baseline"] == pytest.approx(expected)
+    assert own["brier"]["running_rate"]["1"] == pytest.approx((0.5**2 + 0.4**2) / 2)

@@ -1,10 +1,16 @@
 """People on other processes give the results of one."""
 
+from contextlib import nullcontext
+from unittest import mock
+
 import distributed
 import numpy as np
 import pytest
 
 import cogstate as cs
+from cogstate._evaluation.workers import runner
+from cogstate._methods.registry import METHODS
+from tests.cogstate.evaluation.test_cluster import LOCAL
 
 
 @pytest.fixture(scope="module")
@@ -21,11 +27,15 @@ def check_same(first, second):
 
 def test_processes_and_a_cluster_give_the_results_of_one_process(study):
     people = study | {"brief": study["sim01"][:20]}
-    with distributed.LocalCluster(
-        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None
-    ) as cluster:
-        for method in ("conformant", "calibrated"):
-            options = {"train_reports": 4, "horizons": [5], "method": method}
-            expected = cs.evaluate(people, **options)
-            check_same(expected, cs.evaluate(people, jobs=2, **options))
-            check_same(expected, cs.evaluate(people, cluster=cluster.scheduler_address, **options))
+    options = {"train_reports": 4, "horizons": [5]}
+    expected = {method: cs.evaluate(people, method=method, **options) for method in METHODS}
+    # Starting a process takes seconds, so one pool stands in for all that would be started.
+    with runner(2, None) as pool, mock.patch("cogstate._evaluation.study.runner") as started:
+        started.return_value = nullcontext(pool)
+        for method in METHODS:
+            check_same(expected[method], cs.evaluate(people, method=method, jobs=2, **options))
+            started.assert_called_with(2, None)
+    with distributed.LocalCluster(n_workers=2, processes=False, **LOCAL) as cluster:
+        for method in METHODS:
+            there = cs.evaluate(people, method=method, cluster=cluster.scheduler_address, **options)
+            check_same(expected[method], there)

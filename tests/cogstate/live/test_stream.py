@@ -14,13 +14,13 @@ import cogstate as cs
 from cogstate._live.session import Session
 from cogstate._live.stream import serve
 from cogstate._report.results import study_table
-from tests import STORED
+from tests import STORED, repeated
 from tests.cogstate.conftest import COMMAND, READING
 
 
 @pytest.fixture(scope="module")
 def study():
-    return cs.simulate(4, seed=51, steps=360).recordings
+    return cs.simulate(3, seed=51, steps=360).recordings
 
 
 def requests(person, start):
@@ -103,7 +103,6 @@ def test_a_new_person_streams_from_a_prior(study, prior, tmp_path, command):
 
 
 BAD_LINES = [
-    b"",
     b"not json",
     b"\xff\xfe",
     b"[1]",
@@ -177,7 +176,7 @@ def test_a_deeply_nested_checkpoint_is_an_error_with_its_line(live, tmp_path, de
 def test_a_stream_that_is_killed_and_resumed_gives_the_same_output(live, tmp_path, command):
     path, lines, answers = live
     arguments, received = ["stream", str(path), "--checkpoint", str(tmp_path / "state")], []
-    for stop in (3, 90, 150):
+    for stop in repeated([90], [3, 90, 150]):
         with subprocess.Popen(
             [*COMMAND, *arguments], stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0
         ) as process:

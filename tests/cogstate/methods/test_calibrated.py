@@ -7,6 +7,7 @@ from scipy.stats import multivariate_normal
 import cogstate as cs
 from cogstate._evaluation.tables import true_coverage
 from cogstate._methods.calibrated import holdout, regression
+from tests import repeated
 from tests.cogstate.evaluation.test_scores import check_same_up_to, scrambled_after
 
 
@@ -100,7 +101,7 @@ def test_one_person_alone_is_told_so_and_gets_wide_sets(prior):
 
 
 def test_a_persons_own_future_reaches_neither_their_prior_nor_their_calibration():
-    study = cs.simulate(6, seed=28, steps=360).recordings
+    study = cs.simulate(repeated(3, 6), seed=28, steps=360).recordings
     changed = study | {"sim01": scrambled_after(study["sim01"], 230)}
     first, second = (
         calibrated(people, horizons=[10], train_reports=4) for people in (study, changed)

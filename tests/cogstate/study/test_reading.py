@@ -192,10 +192,10 @@ def test_rows_before_the_first_report_are_skipped_with_a_note(file):
         (
             "007,3,0,0",
             "007,2,1.25,1",
-            r"row 5, column 'reliance': 007 has another value.*row 4; keep",
+            r"row 5, column 'reliance': 007 has another value.*row 4; .*--row-order",
         ),
         ("007,3,0,0", "007,4,0,0", r"row 5, column 'time'.*uneven.*--period"),
-        ("007,3,0,0", "007,3,,0", r"row 5, column 'load': there is no value.*--period"),
+        ("007,2,1.25", "007,2,", r"row 4, column 'load': there is no value.*--period"),
         ("007,3,0,0", "007,3,0,2", r"row 5, column 'reliance': '2' is no reliance"),
         ("007,3,0,0", '007,3,"1,250",0', r"row 5, column 'load'.*thousands.*--decimal"),
         ("007,3,0,0", "007,3,1e999,0", r"row 5, column 'load'.*too large"),
@@ -235,8 +235,8 @@ def test_files_that_cannot_be_read_as_a_study(file, content, message):
 def test_sizes_beyond_the_limits_are_refused_at_once(file, monkeypatch):
     with pytest.raises(cs.StudyError, match=r"row 5, column 'time'.*more than 1,000,000 steps"):
         read(file(CLEAN.replace("007,3,", "007,1e15,")), period=1)
-    monkeypatch.setattr("cogstate._study.tables.LARGEST_FILE", 10**5)
-    monkeypatch.setattr("cogstate._study.tables._LARGEST_UNPACKED", 10**5)
+    monkeypatch.setattr("cogstate._study.formats.LARGEST_FILE", 10**5)
+    monkeypatch.setattr("cogstate._study.formats._LARGEST_UNPACKED", 10**5)
     with pytest.raises(cs.StudyError, match="larger than"):
         read(file(CLEAN * 1000))
     with zipfile.ZipFile(path := file(b"", "packed.xlsx"), "w", zipfile.ZIP_DEFLATED) as archive:

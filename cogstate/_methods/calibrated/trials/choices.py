@@ -1,0 +1,80 @@
+"""Forecasts of reliance: a logistic regression on habit, the last ratings, the inputs and cues."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import logit
+
+from cogstate._checks import Array, Integers
+from cogstate._methods.calibrated import constants, logistic
+from cogstate._methods.calibrated.forecaster import HORIZONS, direct_features
+from cogstate._methods.calibrated.prior import Population
+from cogstate._methods.calibrated.regression import response
+from cogstate._recording import Recording
+
+# The intercept, the habit over all rows and over recent ones, and the present reliance.
+_OWN_FEATURES = 4
+
+
+def feature_count(states: int, inputs: int, cues: int) -> int:
+    return _OWN_FEATURES + states + inputs + cues
+
+
+def tallies(choices: Integers) -> Array:
+    """Return at each row the counts of reliance and of known rows: in all, and then fading."""
+    counted = np.column_stack((choices == 1, choices >= 0)).astype(float)
+    kept = constants.HABIT_MEMORY
+    fading = response(kept, np.vstack((counted, [0, 0])))[1:] / (1 - kept)
+    return np.hstack((np.cumsum(counted, axis=0), fading))
+
+
+def next_tally(tally: Array, choice: int) -> Array:
+    kept = np.array([1, 1, constants.HABIT_MEMORY, constants.HABIT_MEMORY])
+    return np.asarray(tally * kept + [choice == 1, choice >= 0] * 2)
+
+
+def latest_ratings(reports: Array) -> Array:
+    """Return at each row each state's latest rating, about the middle of the scale."""
+    rows = np.where(np.isnan(reports), 0, np.arange(len(reports))[:, None])
+    held = np.take_along_axis(reports, np.maximum.accumulate(rows), axis=0)
+    return np.nan_to_num(held - 0.5)
+
+
+def features(tally: Array, choice: Integers, ratings: Array, direct: Array, rate: float) -> Array:
+    """Describe forecasts from the rows on the leading axes, to each row on `direct`'s next one."""
+    rows = constants.HABIT_PRIOR_ROWS
+    habits = logit((tally[..., ::2] + rows * rate) / (tally[..., 1::2] + rows))
+    present = np.where(choice < 0, 0.0, 2.0 * choice - 1)[..., None]
+    own = np.concatenate((np.ones_like(present), habits, present, ratings), axis=-1)
+    own = np.broadcast_to(own[..., None, :], (*direct.shape[:-1], own.shape[-1]))
+    return np.concatenate((own, direct), axis=-1)
+
+
+def learn(people: Sequence[Recording], population: Population) -> tuple[float, Array]:
+    """Return the people's rate of reliance, and the weights for each of HORIZONS."""
+    everyone = np.concatenate([one._choices for one in people])
+    rate = float(((everyone == 1).sum() + 1) / ((everyone >= 0).sum() + 2))
+    examples: list[list[Array]] = [[] for _ in HORIZONS]
+    for one in people:
+        choices = one._choices
+        starts = np.arange(len(one) - 1)[-constants.RECENT_ROWS :]
+        ahead = np.minimum(starts[:, None] + HORIZONS, len(one) - 1)
+        direct = direct_features(population, one.inputs[ahead - 1], one.inputs[ahead], one._cues)
+        own = tallies(choices)[starts], choices[starts], latest_ratings(one.reports)[starts]
+        described = np.dstack((choices[ahead], features(*own, direct, rate)))
+        known = (starts[:, None] + HORIZONS < len(one)) & (choices[ahead] >= 0)
+        for position, found in enumerate(examples):
+            found.append(described[known[:, position], position])
+
+    first = people[0]
+    count = feature_count(len(first.steps), len(first.input_names), len(first.cue_names))
+    # The first horizon is held near following the habit, and each later one near the one before.
+    # Forecasts far ahead share their errors with their neighbours, so each counts for less.
+    start, spread = np.eye(count)[1], np.full(count, constants.DIRECT_WEIGHT)
+    spread[1:_OWN_FEATURES] = constants.HABIT_WEIGHT
+    weights = []
+    for horizon, found in zip(HORIZONS, examples, strict=True):
+        table = np.concatenate(found)
+        weights.append(logistic.fit(table[:, 1:], table[:, 0], start, spread, horizon**-0.5))
+        start = weights[-1]
+    return rate, np.array(weights)

@@ -1,0 +1,57 @@
+"""The formats that a table may come in. A file's first bytes say which it is."""
+
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+
+from cogstate._study.formats import decoding, delimited, frames, json_lines, workbooks
+from cogstate._study.tables import StudyError, Table, Wanted
+
+LARGEST_FILE = 256 * 2**20
+_LARGEST_UNPACKED = 4 * LARGEST_FILE
+_ZIP, _OLD_OFFICE, _SPSS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", (b"$FL2", b"$FL3")
+
+
+def read_table(source: Path | pd.DataFrame, wanted: Wanted) -> Table:
+    if isinstance(source, pd.DataFrame):
+        return frames.read_frame(source, wanted)
+    try:
+        if source.stat().st_size > LARGEST_FILE:
+            raise StudyError(
+                f"{source}: it is larger than {LARGEST_FILE >> 20} MiB; "
+                "split it into a folder with a file for each person"
+            )
+        with source.open("rb") as file:
+            start = file.read(4)
+        if start in (_ZIP, _OLD_OFFICE, *_SPSS) or source.suffix.lower() == ".xlsx":
+            return _read_binary(source, start, wanted)
+        text = decoding.text_file(source, wanted.encoding)
+        reader = json_lines.read if json_lines.is_json(text) else delimited.read
+        table = reader(text, wanted)
+    except OSError as error:
+        raise StudyError(f"{source}: it cannot be read: {error.strerror}") from None
+    table.notes += text.notes
+    return table
+
+
+def _read_binary(path: Path, start: bytes, wanted: Wanted) -> Table:
+    kind = "SPSS" if start in _SPSS else "xls" if start == _OLD_OFFICE else "xlsx"
+    try:
+        if kind == "SPSS":
+            return frames.read_spss(path, wanted)
+        if kind == "xlsx":
+            with zipfile.ZipFile(path) as archive:
+                if sum(part.file_size for part in archive.infolist()) > _LARGEST_UNPACKED:
+                    raise StudyError(
+                        f"{path}: it unpacks to over {_LARGEST_UNPACKED >> 20} MiB; split it"
+                    )
+                kind = "ods" if "content.xml" in archive.namelist() else kind
+        return workbooks.read(path, kind, wanted)
+    except (StudyError, KeyboardInterrupt, SystemExit, MemoryError):
+        raise
+    # A damaged file can fail anywhere in a library, and a panic in Rust is not an Exception.
+    except BaseException as error:
+        raise StudyError(
+            f"{path}: it is no readable {kind} file ({error}); save it again, with no password"
+        ) from None

@@ -1,0 +1,74 @@
+"""DataFrames, and SPSS files by way of them."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cogstate._study.cells import TRUTH
+from cogstate._study.tables import (
+    Header,
+    Part,
+    StudyError,
+    Table,
+    Texts,
+    Wanted,
+    as_text,
+    check_size,
+    places_in,
+)
+
+
+def _part(column: "pd.Series[Any]", is_label: bool) -> Part:
+    if column.dtype.kind in "fiu" and column.dtype != np.float32 and not is_label:
+        return column.to_numpy(float, na_value=np.nan)
+    return Texts.of(map(as_text, column.to_numpy() if column.dtype == np.float32 else column))
+
+
+def _table(source: str, frame: pd.DataFrame, wanted: Wanted, first_row: int) -> Table:
+    top = [
+        (number, dict(enumerate(map(as_text, cells))))
+        for number, cells in enumerate(frame.head(2).itertuples(index=False), first_row)
+    ]
+    names = dict(enumerate(map(str, frame.columns)))
+    places_in(names, wanted, source)
+    header = Header.among([(first_row - 1, names), *top], wanted, source)
+    numbers = first_row + np.arange(len(frame))
+    blank = (frame.isna() | frame.isin([""])).all(axis=1).to_numpy()
+    kept = ~blank & (numbers > header.last_row)
+    table = Table(source, {name: [] for name in header.places})
+    columns = ((frame.iloc[kept, i], name in wanted.labels) for name, i in header.places.items())
+    table.add(numbers[kept], (_part(*column) for column in columns))
+    return table
+
+
+def read_frame(frame: pd.DataFrame, wanted: Wanted) -> Table:
+    named = [name for name in frame.index.names if name is not None and name not in frame]
+    return _table("the DataFrame", frame.reset_index(named) if named else frame, wanted, 0)
+
+
+def read_spss(path: Path, wanted: Wanted) -> Table:
+    """User-missing codes are empty cells. Labels stand for people, and for yes and no."""
+    try:
+        import pyreadstat
+    except ImportError:
+        raise StudyError(
+            f"{path}: SPSS files need the extra 'spss'; install it by pip install \"setlib[spss]\""
+        ) from None
+
+    _, about = pyreadstat.read_sav(str(path), metadataonly=True, encoding=wanted.encoding)
+    places = places_in(dict(enumerate(about.column_names)), wanted, str(path))
+    check_size(str(path), about.number_rows or 0, len(places))
+    variables = {name: about.column_names[place] for name, place in places.items()}
+    frame, _ = pyreadstat.read_sav(
+        str(path), usecols=list(variables.values()), encoding=wanted.encoding
+    )
+    for name, variable in variables.items():
+        labels = about.variable_value_labels.get(variable, {})
+        shown = [labels.get(code, "") for code in frame[variable].dropna().unique()]
+        are_names = name in wanted.labels and all(shown) and len(set(shown)) == len(shown)
+        are_truths = name in wanted.switches and all(one.casefold() in TRUTH for one in shown)
+        if labels and (are_names or are_truths):
+            frame[variable] = frame[variable].map(labels)
+    return _table(str(path), frame, wanted, 1)
