@@ -126,7 +126,7 @@ class Recording:
         """Reliance as whole numbers, with -1 where it is unknown."""
         if self.reliance.dtype.kind == "i":
             return self.reliance
-        return np.nan_to_num(self.reliance, nan=UNKNOWN).astype(np.int64)
+        return np.asarray(np.nan_to_num(self.reliance, nan=UNKNOWN), np.int64)
 
     @property
     def _cues(self) -> list[int]:

@@ -154,10 +154,12 @@ def _forecasts(
     middle = (outlooks[0].lower + outlooks[0].upper) / 2
     origin = np.where(np.isnan(test.reports[0]), middle, test.reports[0])
     particles = ParticleFilter(models[0], origin, settings.seed)
+    # If no model ties reliance to the state, the particles can change no forecast.
+    is_idle = all(len(one.regions) == 1 and 0 < one.regions[0].probability < 1 for one in models)
     for k in range(rows):
-        if k:
+        if k and not is_idle:
             particles.step(test.inputs[k - 1], test.reliance[k], test.reports[k])
-            particles.model = models[k]
+        particles.model = models[k]
         found = particles.forecast(test.inputs[k : min(k + longest, rows - 1)], horizons)
         made["particle"][k, : len(found)] = found
 

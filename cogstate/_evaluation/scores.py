@@ -46,7 +46,7 @@ def interval_scores(lower: Array, upper: Array, reports: Array, misses: float) -
     outside = np.where(reported, np.maximum(np.maximum(lower - reports, reports - upper), 0), 0)
     widths = (upper - lower)[reported]
     return {
-        "coverage": mean((outside <= _ON_THE_BOUND).all(axis=1)[reported.any(axis=1)]),
+        "coverage": mean(outside.max(axis=1)[reported.any(axis=1)] <= _ON_THE_BOUND),
         "prior_width": mean(widths),
         "interval_score": mean(widths + 2 / misses * outside[reported]),
     }

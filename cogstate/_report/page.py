@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DPI = 100
+_WITH_LEGEND = 12
 
 
 class Comparison(NamedTuple):
@@ -55,7 +56,7 @@ def _picture(drawing: "Figure") -> Picture:
     return Picture(base64.b64encode(file.getvalue()).decode(), *size)
 
 
-def _person_picture(result: PersonResult) -> Picture:
+def _person_picture(result: PersonResult, with_legend: bool) -> Picture:
     from matplotlib.figure import Figure
 
     recording = result.recording
@@ -77,14 +78,9 @@ def _person_picture(result: PersonResult) -> Picture:
     for ax in axes:
         ax.set(xlabel="", xticks=[])
     plots.plot_inputs(result, drawing.add_subplot(grid[n]))
-    axes[0].legend(
-        loc="lower left",
-        bbox_to_anchor=(-0.1, 1),
-        ncols=6,
-        frameon=False,
-        fontsize=9,
-        columnspacing=1.2,
-    )
+    if with_legend:
+        style: dict[str, Any] = {"frameon": False, "fontsize": 9, "columnspacing": 1.2}
+        axes[0].legend(loc="lower left", bbox_to_anchor=(-0.1, 1), ncols=6, **style)
     if cuts:
         side = drawing.add_axes((0.79, 0.5 - 1.1 / total, 0.2, 2.2 / total))
         plots.plot_feasible_sets(last, recording.state_names, side)
@@ -102,7 +98,11 @@ def render(
 
     names, pictures = list(evaluation.people), {}
     with runner(min(jobs, max(len(names), 1)), None) as run:
-        for index, picture in run(_person_picture, [(one,) for one in evaluation.people.values()]):
+        # A legend takes a quarter of a picture's time, so the page gives it in words for the rest.
+        tasks = [
+            (one, index < _WITH_LEGEND) for index, one in enumerate(evaluation.people.values())
+        ]
+        for index, picture in run(_person_picture, tasks):
             pictures[index] = picture
             if progress:
                 progress(names[index])
@@ -137,4 +137,5 @@ def render(
         comparison=comparison,
         auc=_picture(overview),
         figure=figure,
+        with_legend=_WITH_LEGEND,
     )

@@ -26,6 +26,9 @@ BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
 )
 
 
+_MOST_FULL_MARKS = 12
+
+
 def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
@@ -67,9 +70,10 @@ def plot_state(result: PersonResult, state: str | int, ax: "Axes | None" = None)
     ax.plot(
         times[result.conflict], np.zeros(result.conflict.sum()), "^", color=RED, label="conflict"
     )
-    ax.vlines(
-        times[list(result.models)[1:]], 0, 1, PURPLE, "dashed", label="retraining", linewidth=1
-    )
+    # A model that is refitted at most rows would hide its envelope behind the marks.
+    refits = times[list(result.models)[1:]]
+    top = 1 if len(refits) <= _MOST_FULL_MARKS else 0.03
+    ax.vlines(refits, 0, top, PURPLE, "dashed", label="retraining", linewidth=1)
     ax.set(xlim=(times[0], times[-1]), ylim=(-0.05, 1.05), yticks=[0, 0.5, 1], xlabel="time (s)")
     ax.set_ylabel(names[i], parse_math=False)
     return ax

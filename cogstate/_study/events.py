@@ -63,7 +63,7 @@ class Events:
     def own_tables(self) -> list[Table]:
         ends = np.cumsum([table.length for table in self.tables])
         counts = np.bincount(np.searchsorted(ends, self.origins, side="right"))
-        return [self.tables[i] for i in np.flatnonzero(counts)]
+        return [self.tables[i] for i in np.flatnonzero(counts).tolist()]
 
     def error(self, event: int, column: str, problem: str) -> StudyError:
         table, index = self.origin(event)
@@ -156,7 +156,9 @@ class Rows:
             values = Cells.ordinals([texts[code] for code in own])
             # Names, as of conditions, come in the order in which this person met them.
             ranks.append((firsts if values is None else values)[which])
-        return np.unique(np.column_stack(ranks), axis=0, return_inverse=True)[1].ravel() * 1.0
+        return (
+            np.unique(np.column_stack(ranks), axis=0, return_inverse=True)[1].ravel().astype(float)
+        )
 
     def each_person(self) -> Iterator[Events]:
         """Yield the people in order of their names."""

@@ -39,8 +39,9 @@ def copied_notes(people: Iterable[Recording]) -> list[str]:
         for name, ratings in zip(one.state_names, one.reports.T, strict=True):
             rated = np.flatnonzero(~np.isnan(ratings))
             changes = (np.diff(rated) > 1) | (np.diff(ratings[rated]) != 0)
-            lengths = np.diff(np.flatnonzero(np.r_[True, changes, True])) if len(rated) else []
-            runs.setdefault(name, []).extend(lengths)
+            if len(rated):
+                starts = np.flatnonzero(np.r_[True, changes, True])
+                runs.setdefault(name, []).extend(np.diff(starts).tolist())
     notes = []
     for name, lengths in runs.items():
         repeats, total = sum(lengths) - len(lengths), sum(lengths)

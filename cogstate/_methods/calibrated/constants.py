@@ -138,7 +138,7 @@ LEVEL_MEMORIES = (0.6, 0.95)
 # Set: before any data the last rating and the two means count alike, and together for 0.8. Then
 # the prior deviation of such a weight, and of the gain of a drive of one deviation.
 LEVEL_WEIGHT = 0.27
-LEVEL_WEIGHT_SPREAD = 0.3
+LEVEL_WEIGHT_SPREAD = 0.15
 GAIN_SPREAD = 0.1
 # Derived: a switch has a deviation of up to half its span and a uniform input of 0.29; this is
 # between them.
@@ -157,12 +157,12 @@ SHARE_MEMORY, SHARE_PRIOR_REPORTS = 0.9, 1
 MOST_CELLS = 100
 LEAST_ERROR_IN_CELLS = 0.1
 # Set: beyond this many errors from the centre, the odds fall as a power and not exponentially.
-TAIL_KNEE = 2
+TAIL_KNEE = 4
 # Derived: a logistic curve has a mean error of 1.4 in its own unit; two features share about that.
 DISTANCE_WEIGHT = 0.8
 # Set: the prior deviation of a weight, then of a tail's weight from it, and the share in a tail.
-CUT_WEIGHT_SPREAD = 0.5
-TAIL_WEIGHT_SPREAD = 0.3
+CUT_WEIGHT_SPREAD = 0.3
+TAIL_WEIGHT_SPREAD = 0.2
 TAIL_SHARE = 0.25
 # Set: more examples than this change no weight that matters.
 MOST_CUT_EXAMPLES = 30_000

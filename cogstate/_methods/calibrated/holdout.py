@@ -89,9 +89,8 @@ def _examples(
     before, at = recording.inputs[targets - 1], recording.inputs[targets]
     direct = forecaster.direct_features(crowd, before, at, recording._cues)
     followed = recording._choices[targets]
-    return np.column_stack((position, followed, described[origin, steps - 1], direct))[
-        followed >= 0
-    ]
+    examples: Array = np.column_stack((position, followed, described[origin, steps - 1], direct))
+    return examples[followed >= 0]
 
 
 def _signal_score(

@@ -91,7 +91,7 @@ def _is_regular(data: bytes, delimiter: str, width: int) -> bool:
 
 def _part(column: "pd.Series[float]") -> Part:
     if column.dtype.kind in "fiu":
-        return column.to_numpy(float)
+        return np.asarray(column, float)
     codes, distinct = pd.factorize(column)
     texts = [trimmed(str(one)) for one in distinct.tolist()]
     gaps = codes < 0
@@ -136,13 +136,14 @@ class _Body:
         in_header = self._lines_read < header.last_row
         if in_header or not _is_regular(data, self._table.delimiter, header.width):
             return False
-        frame = pd.read_csv(
+        gaps: Any = {i: [""] if name in labels else _GAPS for name, i in header.places.items()}
+        frame: pd.DataFrame = pd.read_csv(
             io.BytesIO(data),
             sep=self._table.delimiter,
             header=None,
             usecols=list(header.places.values()),
             dtype={place: object for name, place in header.places.items() if name in labels},
-            na_values={i: [""] if name in labels else _GAPS for name, i in header.places.items()},
+            na_values=gaps,
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=True,

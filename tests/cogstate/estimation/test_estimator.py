@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import cogstate as cs
 import setlib as sl
+from tests import repeated
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 
@@ -58,7 +59,7 @@ def test_the_true_state_never_leaves_the_estimate(rng, n):
     check_holds_the_truth(rng, known_model(rng, n, coupled=False), 60)
 
 
-@settings(max_examples=10)
+@settings(max_examples=repeated(4, 100))
 @given(rngs, st.integers(2, 3))
 def test_nor_does_it_with_coupled_states(rng, n):
     check_holds_the_truth(rng, known_model(rng, n, coupled=True), 25)

@@ -26,7 +26,7 @@ RELIANCE_COLUMNS = 2
 def _fading(kept: float) -> Array:
     """Return the weight of each report at each later one, if it keeps so much at every step."""
     reports = np.arange(constants.REPLAYED_REPORTS + 1)
-    return np.tril(kept ** np.abs(reports[:, None] - reports))
+    return np.asarray(np.tril(kept ** np.abs(reports[:, None] - reports)))
 
 
 def fading_means(
