@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DPI = 100
+# The share of a picture's width that a letter of a label takes, with some room.
+_LETTER = 0.0085
 _WITH_LEGEND = 12
 
 
@@ -52,7 +54,7 @@ def _picture(drawing: "Figure") -> Picture:
         pixels, size = canvas.print_to_buffer()
     file = io.BytesIO()
     image = Image.frombytes("RGBA", size, pixels).convert("RGB")
-    image.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "PNG")
+    image.quantize(128, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE).save(file, "PNG")
     return Picture(base64.b64encode(file.getvalue()).decode(), *size)
 
 
@@ -67,8 +69,9 @@ def _person_picture(result: PersonResult, with_legend: bool) -> Picture:
     cuts = not all(last.space.is_subset(states) for states in last.feasible_sets.values())
     total = max(sum(heights) + 1.0, 3.4 * cuts)
     drawing = Figure(figsize=(11, total), dpi=_DPI)
+    longest_label = max(map(len, recording.input_names), default=0)
     edges = {
-        "left": 0.11,
+        "left": min(max(_LETTER * longest_label, 0.11), 0.25),
         "right": 0.72 if cuts else 0.98,
         "bottom": 0.5 / total,
         "top": 1 - 0.4 / total,

@@ -90,7 +90,7 @@ def _examples(
     direct = forecaster.direct_features(crowd, before, at, recording._cues)
     followed = recording._choices[targets]
     examples: Array = np.column_stack((position, followed, described[origin, steps - 1], direct))
-    return examples[followed >= 0]
+    return np.asarray(examples[followed >= 0])
 
 
 def _signal_score(

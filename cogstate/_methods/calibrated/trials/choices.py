@@ -9,11 +9,12 @@ from cogstate._checks import Array, Integers
 from cogstate._methods.calibrated import constants, logistic
 from cogstate._methods.calibrated.forecaster import HORIZONS, direct_features
 from cogstate._methods.calibrated.prior import Population
-from cogstate._methods.calibrated.regression import response
 from cogstate._recording import Recording
 
 # The intercept, the habit over all rows and over recent ones, and the present reliance.
 _OWN_FEATURES = 4
+# What a row counts for at each age. Older ones are below the rounding of the sum.
+_FADING = constants.HABIT_MEMORY ** np.arange(250.0)
 
 
 def feature_count(states: int, inputs: int, cues: int) -> int:
@@ -23,9 +24,8 @@ def feature_count(states: int, inputs: int, cues: int) -> int:
 def tallies(choices: Integers) -> Array:
     """Return at each row the counts of reliance and of known rows: in all, and then fading."""
     counted = np.column_stack((choices == 1, choices >= 0)).astype(float)
-    kept = constants.HABIT_MEMORY
-    fading = response(kept, np.vstack((counted, [0, 0])))[1:] / (1 - kept)
-    return np.hstack((np.cumsum(counted, axis=0), fading))
+    fading = (np.convolve(column, _FADING)[: len(column)] for column in counted.T)
+    return np.column_stack((np.cumsum(counted, axis=0), *fading))
 
 
 def next_tally(tally: Array, choice: int) -> Array:

@@ -96,6 +96,7 @@ def moved(prior: Prior, memo: Memo, inputs: Array, before: int, now: int) -> Mem
     return memo._replace(centre=centre, elapsed=memo.elapsed + 1, tally=tally)
 
 
+@lru_cache(maxsize=1)
 def most_surprise(prior: Prior, coverage: float) -> float | None:
     """Return the conformal quantile, but no less than gives each tail its share of the misses.
 
