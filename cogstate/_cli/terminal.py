@@ -31,9 +31,11 @@ def say(text: str, *, aside: bool = False) -> None:
 def progress_bar(title: str, total: int) -> Iterator[Callable[[str], None]]:
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     console = Console(stderr=True)
-    with Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as bar:
+    if not console.is_terminal:
+        # Even a disabled bar prints an empty line in older versions of rich.
+        yield lambda _name: None
+        return
+    with Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task(title, total=total)
         yield lambda _name: bar.advance(task)
 
