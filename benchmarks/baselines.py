@@ -104,9 +104,7 @@ INTERVALS: dict[str, Callable[[Sequence[Pairs]], Bounds]] = {
 
 
 def _reliance_features(one: cs.Recording) -> Array:
-    rows = np.arange(len(one))[:, None]
-    latest = np.maximum.accumulate(np.where(np.isnan(one.reports), 0, rows))
-    held = np.take_along_axis(one.reports, latest, axis=0)
+    held = one._latest_reports()
     return np.column_stack((one.inputs[:-1], held[:-1], one.reliance[:-1], running_rate(one)[:-1]))
 
 

@@ -139,6 +139,11 @@ class Recording:
     def _arguments(self) -> dict[str, Any]:
         return {"step" if name == "steps" else name: value for name, value in vars(self).items()}
 
+    def _latest_reports(self) -> Array:
+        """Return at each row each state's latest rating; NaN before its first."""
+        rows = np.where(np.isnan(self.reports), 0, np.arange(len(self))[:, None])
+        return np.take_along_axis(self.reports, np.maximum.accumulate(rows), axis=0)
+
     def _lasted(self) -> Integers:
         """Return for each row how many in a row have had its value of reliance, itself included."""
         rows = np.arange(len(self))

@@ -38,9 +38,7 @@ def reaches(study: Mapping[str, Recording], groups: int, coverage: float) -> dic
 
 def last_report_bounds(recording: Recording, reach: Array) -> tuple[Array, Array]:
     """Return, at each row, the bounds around each state's last rating before it."""
-    earlier = np.vstack((np.full(len(reach), np.nan), recording.reports[:-1]))
-    rows = np.where(np.isnan(earlier), 0, np.arange(len(earlier))[:, None])
-    last = np.take_along_axis(earlier, np.maximum.accumulate(rows), axis=0)
+    last = np.vstack((np.full(len(reach), np.nan), recording._latest_reports()[:-1]))
     return np.fmax(last - reach, 0.0), np.fmin(last + reach, 1.0)
 
 

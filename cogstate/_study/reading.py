@@ -111,7 +111,7 @@ def read_study(
         states=states,
         signals=signals,
         cues=[spelling[plain(cue)] for cue in cues],
-        block=next((one for one in order if plain(one) == plain(rated_per or "")), rated_per),
+        block=_as_spelled_in(order, rated_per),
     )
     scales = _checked_options(columns, scale, period, decimal)
     if row_order and reports is not None:
@@ -125,8 +125,7 @@ def read_study(
             if [error.column] != order or "," not in error.column:
                 raise
             order = [name.strip() for name in error.column.split(",")]
-            block = next((one for one in order if plain(one) == plain(rated_per or "")), rated_per)
-            columns = columns._replace(order=order, block=block)
+            columns = columns._replace(order=order, block=_as_spelled_in(order, rated_per))
             _checked_options(columns, scale, period, decimal)
             tables, notes = _tables(path, reports, columns, files)
         rows = Rows(tables, columns, scales, decimal)
@@ -144,6 +143,11 @@ def read_study(
         for name, one in study.items():
             study[name] = one.replace(notes=[*one.notes, *warnings])
     return study
+
+
+def _as_spelled_in(names: Sequence[str], column: str | None) -> str | None:
+    """A column with two roles is read once, so it needs one spelling."""
+    return next((name for name in names if plain(name) == plain(column or "")), column)
 
 
 def _recordings(

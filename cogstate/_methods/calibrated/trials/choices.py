@@ -33,11 +33,9 @@ def next_tally(tally: Array, choice: int) -> Array:
     return np.asarray(tally * kept + [choice == 1, choice >= 0] * 2)
 
 
-def latest_ratings(reports: Array) -> Array:
+def latest_ratings(recording: Recording) -> Array:
     """Return at each row each state's latest rating, about the middle of the scale."""
-    rows = np.where(np.isnan(reports), 0, np.arange(len(reports))[:, None])
-    held = np.take_along_axis(reports, np.maximum.accumulate(rows), axis=0)
-    return np.nan_to_num(held - 0.5)
+    return np.nan_to_num(recording._latest_reports() - 0.5)
 
 
 def features(tally: Array, choice: Integers, ratings: Array, direct: Array, rate: float) -> Array:
@@ -60,7 +58,7 @@ def learn(people: Sequence[Recording], population: Population) -> tuple[float, A
         starts = np.arange(len(one) - 1)[-constants.RECENT_ROWS :]
         ahead = np.minimum(starts[:, None] + HORIZONS, len(one) - 1)
         direct = direct_features(population, one.inputs[ahead - 1], one.inputs[ahead], one._cues)
-        own = tallies(choices)[starts], choices[starts], latest_ratings(one.reports)[starts]
+        own = tallies(choices)[starts], choices[starts], latest_ratings(one)[starts]
         described = np.dstack((choices[ahead], features(*own, direct, rate)))
         known = (starts[:, None] + HORIZONS < len(one)) & (choices[ahead] >= 0)
         for position, found in enumerate(examples):

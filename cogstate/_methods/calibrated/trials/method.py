@@ -80,7 +80,7 @@ def recall(prior: Prior, history: Recording) -> Memo:
         elapsed=np.array(elapsed, float),
         level=np.array(level),
         error=np.array(errors),
-        latest=choices.latest_ratings(history.reports)[-1],
+        latest=choices.latest_ratings(history)[-1],
         gains=np.array(own_gains),
         tally=choices.tallies(history._choices)[-1],
         odds=np.concatenate(own_odds),
