@@ -68,7 +68,7 @@ def limits(
     faces : int
         Most vertices or facets of one convex piece. 50,000 by default.
     entries : int
-        Most numbers in a matrix that a file may declare. 10 million by default.
+        Most numbers in a matrix that a file declares, or in a long sum. 10 million by default.
     carried : int
         Most pieces that a sum, intersection, product or clamp may multiply a union into. Past
         it the result is held as one compact set of matrices; nothing is raised. 64 by default.

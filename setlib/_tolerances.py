@@ -101,6 +101,10 @@ LIMIT = 2.5e-7
 # of their row. They then lose under FLAT, and anything worse is left to linear programs.
 WELL_CONDITIONED = 1e-3
 
+# Constraints are solved for some of their factors down to a pivot of this size. The rounding that
+# this magnifies is carried along, and stays under PLAY.
+SOLVABLE = 1e-6
+
 # A matrix is inverted up to this condition number, at which half of the digits are left.
 INVERTIBLE = 1e8
 

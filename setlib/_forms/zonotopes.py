@@ -51,15 +51,17 @@ def facet_count(G: Array) -> int:
 def facet_normals(G: Array) -> Array:
     """Return one normal for each pair of facets of a full-dimensional zonotope, one a row.
 
-    A facet is spanned by n - 1 generators. Dependent ones give a normal that is merely redundant.
+    A facet is spanned by n - 1 independent generators, and comes once for each such choice.
     """
     scale = _axis_units(G)
     even = G[:, np.any(G, axis=0)] / scale
     edges = (even / np.abs(even).max(axis=0)).T
     # The last column of a complete QR factorisation is orthogonal to the generators factorised.
-    chunks = (edges[subsets].mT for subsets in _subsets(len(edges), len(G) - 1))
-    normals = np.concatenate([np.linalg.qr(chunk, mode="complete").Q[..., -1] for chunk in chunks])
-    return np.asarray(normals / scale.T)
+    normals = []
+    for subsets in _subsets(len(edges), len(G) - 1):
+        Q, R = np.linalg.qr(edges[subsets].mT, mode="complete")
+        normals.append(Q[(np.abs(R.diagonal(0, 1, 2)) > PARALLEL).all(axis=1), :, -1])
+    return np.asarray(np.concatenate(normals) / scale.T)
 
 
 def volume(G: Array) -> float:

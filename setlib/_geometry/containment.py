@@ -5,13 +5,10 @@ facet that is passed by a little does not: at a sharp edge, the point may be far
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import null_space
 
-from setlib._arrays import Array, Entries
+from setlib._arrays import Array
 from setlib._errors import LimitError
 from setlib._forms import zonotopes
 from setlib._forms.pieces import (
@@ -27,18 +24,17 @@ from setlib._forms.pieces import (
     rounding,
 )
 from setlib._geometry import faces
+from setlib._geometry.certificates import certified, without_common_part
 from setlib._geometry.cutters import Cutter
 from setlib._geometry.faces import VERTEX_DIMENSION
 from setlib._geometry.subtraction import cells_of, without
 from setlib._limits import check_time, checked, current
 from setlib._queries import membership
 from setlib._queries.leaves import leaves, leaves_up_to
-from setlib._queries.support import Oracle, axes, bounding_box
-from setlib._solver.linear import Constraints, LinearProgram
-from setlib._tolerances import PLAY, ROUNDING, SUBSET, TOUCH, units
+from setlib._queries.support import Oracle, axes, bounding_box, outer_support
+from setlib._tolerances import SUBSET, nonzero, units
 
 _OPERATION = "subset test"
-_LARGEST_CERTIFICATE = 20_000
 _FEW_FACETS = 500
 
 
@@ -106,10 +102,16 @@ def _outside_convex(first: Pieces, cover: Piece, margin: Array, blur: Array) -> 
     """`margin` is how far a witness must be outside; `blur` is the rounding of `first`."""
     dim = dimension(cover)
     few_facets = is_zonotope(cover) and zonotopes.facet_count(as_matrices(cover).G) <= _FEW_FACETS
-    if dim > VERTEX_DIMENSION and not (isinstance(cover, Interval) or few_facets):
-        first = _uncertified(first, as_matrices(cover))
+    zonotopes_alone = is_zonotope(cover) and all(map(is_zonotope, first))
+    many_facets = not (isinstance(cover, Interval) or few_facets)
+    if many_facets and (dim > VERTEX_DIMENSION or zonotopes_alone):
+        first = _uncertified(first, as_matrices(cover), margin)
         if not first:
             return None
+        for piece in checked(first if zonotopes_alone else ()):
+            witness = _across_the_rest(as_matrices(piece), as_matrices(cover), margin)
+            if witness is not None:
+                return witness
     cutter = Cutter(cover, _OPERATION, margin)
     try:
         # The cover, grown about its centre by a share, is within that share of its width of itself.
@@ -130,50 +132,22 @@ def _outside_convex(first: Pieces, cover: Piece, margin: Array, blur: Array) -> 
     return next(iter(_beyond(first, H, h + 2 * doubt)), None)
 
 
-def _uncertified(first: Pieces, cover: Matrices) -> Pieces:
+def _uncertified(first: Pieces, cover: Matrices, margin: Array) -> Pieces:
     """Return the pieces that no certificate places in the cover."""
-    first = [piece for piece in checked(first) if not _maps_into(as_matrices(piece), cover)]
+    first = [piece for piece in checked(first) if not certified(as_matrices(piece), cover, margin)]
     if not all(map(is_convex, first)):
         parts = leaves_up_to(first, current().carried) or []
-        if parts and all(_maps_into(as_matrices(part), cover) for part in parts):
+        if parts and all(certified(as_matrices(part), cover, margin) for part in parts):
             return []
     return first
 
 
-def _span_of_factors(X: Matrices) -> Array:
-    """Return columns that span the points (f, 1) with A f = b, using only rows that hold firmly."""
-    plane, norms = np.column_stack((X.A.dense(len(X.b), len(X.binary)), -X.b)), X.row_norms()
-    firm = (X.slack <= PLAY * norms) & (norms > 0)
-    if not firm.any():
-        return np.eye(plane.shape[1])
-    looseness = float((X.slack[firm] / norms[firm]).max()) + ROUNDING
-    return np.asarray(null_space(plane[firm] / norms[firm, None], rcond=looseness / SUBSET))
-
-
-def _maps_into(X: Matrices, Y: Matrices) -> bool:
-    """Look for an affine map from the factors of X to those of Y, which proves containment.
-
-    The map is g = T (f, 1), and it keeps g in the unit cube if no row of T has a 1-norm above 1
-    (Sadraddini and Tedrake 2019). Finding none proves nothing.
-    """
-    p, q = len(X.binary) + 1, len(Y.binary)
-    if p * q > _LARGEST_CERTIFICATE or q == 0:
-        return False
-    span = _span_of_factors(X)  # The map need only be right there.
-    wanted = np.zeros((len(Y.c) + len(Y.b), p))
-    wanted[: len(Y.c)] = np.column_stack((X.G, X.c - Y.c))
-    wanted[len(Y.c) :, -1] = Y.b
-    maps = sparse.kron(np.concatenate((Y.G, Y.A.dense(len(Y.b), q))), span.T)
-    # T = (u - v) / 2 with u and v in [-1, 1], so that |T| <= (u + v) / 2 + 1.
-    totals = sparse.kron(sparse.eye_array(q), np.ones((1, p)))
-    blocks: Any = [[maps, -maps, None], [totals, totals, sparse.eye_array(q)]]
-    rows: Any = sparse.block_array(blocks).tocoo()
-    rows.eliminate_zeros()
-    A = Entries(rows.row.astype(np.intp), rows.col.astype(np.intp), rows.data)
-    b = np.concatenate((2 * (wanted @ span).ravel(), np.full(q, 1.0 - 2 * p)))
-    # Rounding sits in the centres and the right-hand sides, which the last column multiplies.
-    doubt = np.concatenate((rounding(X) + rounding(Y), Y.slack))
-    slack = np.append(2 * np.outer(doubt, np.abs(span[-1])), np.zeros(q))
-    leeway, width = TOUCH * A.row_sums(len(b), np.abs(A.values)), 2 * p * q + q
-    program = LinearProgram(Constraints(A, b, slack, leeway, width))
-    return program.maximise(np.zeros(width)) is not None
+def _across_the_rest(X: Matrices, Y: Matrices, margin: Array) -> Array | None:
+    """Look for a witness across the facets of what one zonotope does not share with the other."""
+    rest = zonotopes.merge_parallel(without_common_part(X, Y, margin / 2)[1].G)
+    if zonotopes.rank(rest) < len(rest) or zonotopes.facet_count(rest) > current().faces // 2:
+        return None
+    normals = zonotopes.facet_normals(rest)
+    H = np.concatenate((normals, -normals))
+    H /= nonzero(np.abs(H) @ margin)[:, None]
+    return _first_missing([Y], _beyond([X], H, outer_support(Y, H) + 1)[: 4 * len(rest)], margin)

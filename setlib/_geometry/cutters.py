@@ -16,7 +16,7 @@ from setlib._forms.pieces import (
     outer_box,
     safe_box,
 )
-from setlib._geometry import faces, point_hulls
+from setlib._geometry import faces, facets, point_hulls
 from setlib._geometry.point_hulls import Facets
 from setlib._limits import check_count, checked
 from setlib._tolerances import FLAT, ROUNDING, SUBSET
@@ -44,7 +44,7 @@ class Cutter:
 
     @cached_property
     def _found(self) -> tuple[Facets, Array]:
-        return faces.facets(self.piece, self.operation)
+        return facets.of(self.piece, self.operation)
 
     @property
     def facets(self) -> Facets:

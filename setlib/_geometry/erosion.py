@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from setlib._errors import EmptySetError
+from setlib._errors import EmptySetError, LimitError
 from setlib._forms import operations
 from setlib._forms.drift import largest
 from setlib._forms.pieces import (
@@ -17,14 +17,16 @@ from setlib._forms.pieces import (
     outer_hull,
     rounding,
 )
-from setlib._geometry import faces
+from setlib._forms.unions import present
+from setlib._geometry import faces, facets, inner_erosion
 from setlib._geometry.cutters import Cutter
 from setlib._geometry.faces import VERTEX_DIMENSION
+from setlib._geometry.polyhedra import Rows, minimal_rows, reframed
 from setlib._geometry.subtraction import listed, thinness, without
-from setlib._limits import check_count, checked
+from setlib._limits import check_count, check_time, checked
 from setlib._queries.leaves import leaves
 from setlib._queries.support import bounding_box, is_empty, least_support
-from setlib._tolerances import ROUNDING, nonzero
+from setlib._tolerances import ROUNDING, SOLVABLE, nonzero
 
 # Holes are taken out too small by this many times what a cut ignores, so that the places where W
 # only just fits are kept. The box around them is larger by many times more.
@@ -35,7 +37,11 @@ _PADDING_HAIRS = 1000
 def _eroded(piece: Piece, W: Pieces, operation: str) -> list[Piece]:
     """Return {x : x + W in piece} for a convex piece, by moving each facet inward."""
     cutter = Cutter(piece, operation)
-    H, h, flat = cutter.facets
+    try:
+        H, h, flat = cutter.facets
+    except LimitError as error:
+        check_time()
+        raise LimitError(f"{error}, or ask for a part of the set with inner=True") from None
     drift = largest(*(part.drift for part in W))
     moved = operations.translate(piece, -faces.centre(W[0]), drift)
     # Where W only just fits, opposite facets meet, and rounding must not make them cross.
@@ -45,15 +51,37 @@ def _eroded(piece: Piece, W: Pieces, operation: str) -> list[Piece]:
             doubt, np.abs(H) @ (faces.lasting_drift(piece).size + ROUNDING * magnitude(piece))
         )
     doubt += np.abs(H) @ np.max([rounding(part) for part in W], axis=0)
-    kept = operations.below(moved, H, h - least_support(W, H), doubt)
+    rows = Rows(H, h - least_support(W, H), doubt)
+    if not isinstance(piece, Interval) and not flat.any():
+        P, middle = facets.framed(moved, rows)
+        if P.deepest()[1] > SOLVABLE and (left := reframed(P)):
+            # The rows alone describe it, so the size of the result does not depend on its history.
+            box = Interval(*np.add(left.frame, middle))
+            moved, rows = box, rows.chosen(minimal_rows(left, operation))
+    kept = operations.below(moved, *rows)
     return [] if kept is None or is_empty(kept) else [kept]
+
+
+def _parts_taken(second: Pieces, operation: str) -> list[Piece]:
+    if not (W := leaves(second, operation)):
+        raise EmptySetError(f"{operation}: taking away the empty set leaves the whole space")
+    return W
+
+
+def pontryagin_inner(first: Pieces, second: Pieces, operation: str) -> list[Piece]:
+    """Return part of {x : x + second in first}, piece by piece and with no facets."""
+    W, parts = _parts_taken(second, operation), []
+    for piece in checked(first):
+        if isinstance(piece, Interval):
+            parts.extend(_eroded(piece, W, operation))
+        else:
+            parts.extend(present([inner_erosion.eroded(piece, W)]))
+    return parts
 
 
 def pontryagin(first: Pieces, second: Pieces, operation: str) -> list[Piece]:
     """Return {x : x + second in first}."""
-    X, W = leaves(first, operation), leaves(second, operation)
-    if not W:
-        raise EmptySetError(f"{operation}: taking away the empty set leaves the whole space")
+    X, W = leaves(first, operation), _parts_taken(second, operation)
     box = bounding_box(X, dimension(W[0]))
     if box is None or len(X) == 1:
         return [] if box is None else _eroded(X[0], W, operation)

@@ -1,12 +1,13 @@
-"""Vertices and facets of one non-empty convex piece."""
+"""The centre, the affine hull and the vertices of one non-empty convex piece."""
 
 import itertools
 import math
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from setlib._arrays import Array
-from setlib._errors import SolverError
+from setlib._arrays import Array, Mask
+from setlib._errors import LimitError, SolverError
 from setlib._forms import zonotopes
 from setlib._forms.drift import Drift
 from setlib._forms.pieces import (
@@ -16,22 +17,23 @@ from setlib._forms.pieces import (
     Piece,
     charge,
     dimension,
-    hidden_drift,
     is_constrained,
     is_zonotope,
     outer_box,
 )
-from setlib._geometry import point_hulls
-from setlib._geometry.point_hulls import Facets, Frame
+from setlib._geometry import corners, lifting, point_hulls
+from setlib._geometry.point_hulls import Frame
+from setlib._geometry.polyhedra import reframed
 from setlib._geometry.qhull import convex_hull
 from setlib._limits import check_count, check_time, checked, current
-from setlib._queries.support import Oracle, axes, outer_support
+from setlib._queries.support import Oracle, axes
 from setlib._tolerances import (
     CHARGE,
     FLAT,
     LINEAR_BLUR,
     NEARLY_WHOLE,
     ROUNDING,
+    SOLVABLE,
     SUBSET,
     THIN,
     TOUCH,
@@ -41,6 +43,9 @@ from setlib._tolerances import (
 
 # Up to this dimension, working on lists of vertices beats solving linear programs.
 VERTEX_DIMENSION = 3
+
+# Up to this one, a hull that is grown from supports can have few enough simplices.
+_GROWN_DIMENSION = 6
 
 _MOST_CANDIDATE_ENTRIES = 5000
 
@@ -129,15 +134,52 @@ def vertices(piece: Piece, operation: str) -> Hull:
         count, rank = G.shape[1], zonotopes.rank(G)
         if rank == count:
             check_count(operation, "faces", 2**count)
-            corners = _all_choices([[-1.0, 1.0]] * count) @ G.T
-            return Hull(piece.c + _in_order(corners), piece.drift)
+            offsets = _all_choices([[-1.0, 1.0]] * count) @ G.T
+            return Hull(piece.c + _in_order(offsets), piece.drift)
         if np.count_nonzero(G) == G.size:  # Dense generators are as good as in general position.
             check_count(operation, "faces", 2 * sum(math.comb(count - 1, i) for i in range(rank)))
+        if rank > VERTEX_DIMENSION:
+            return Hull(piece.c + corners.of_zonotope(G, operation) @ G.T, piece.drift)
     # About its centre, the piece's vertices are told apart to more digits.
     about_centre = centred(piece)
-    hull = _basic_solutions(about_centre) or _grow_hull(about_centre, operation)
-    points, drift = point_hulls.pruned(hull, operation)
+    hull, sure = _from_halfspaces(about_centre, operation)
+    hull = hull or _basic_solutions(about_centre) or _grow_hull(about_centre, operation)
+    points, drift = point_hulls.pruned(hull, operation, sure)
     return Hull(piece.c + np.where(np.ptp(points, axis=0) <= drift.size, points[0], points), drift)
+
+
+def _from_halfspaces(X: Matrices, operation: str) -> tuple[Hull | None, Mask | None]:
+    """Return the images of the vertices of the factors, and which are surely vertices themselves.
+
+    There are none where growing a hull from supports is the better way.
+    """
+    image = lifting.lifted(X) if len(X.c) > VERTEX_DIMENSION else None
+    if image is None:
+        return None, None
+    count, spare = image.kernel().shape
+    rank = count - spare
+    if rank <= VERTEX_DIMENSION or spare > rank * (1 if rank <= _GROWN_DIMENSION else 2):
+        return None, None
+    image = image._replace(factors=reframed(image.factors) or image.factors)
+    try:
+        factors = corners.of_polyhedron(image.factors, operation)
+    except LimitError:
+        check_time()
+        if not spare:
+            raise
+        factors = None
+    if factors is None:
+        return None, None
+    noise = image.blur + np.abs(image.M) @ (4 * image.factors.blur + FLAT * np.ptp(factors, axis=0))
+    hull = Hull(factors @ image.M.T + image.c, X.drift.plus(noise))
+    if not spare:
+        return hull, np.ones(len(factors), bool)
+    # An image that has other points of the factors is a vertex only if those are a whole face.
+    sure = corners.alone_in_fibre(image, factors)
+    scaled = hull.points / nonzero(outer_box(hull).width)
+    apart = np.asarray(KDTree(scaled).query(scaled, [2], distance_upper_bound=SOLVABLE)[0])[:, 0]
+    kept = sure | np.isfinite(apart)
+    return hull._replace(points=hull.points[kept]), sure[kept]
 
 
 def lasting_drift(piece: Piece) -> Drift:
@@ -198,12 +240,12 @@ def _basic_solutions(X: Matrices) -> Hull | None:
     return Hull(candidates[feasible].clip(-1, 1) @ X.G.T, X.drift.plus(noise))
 
 
-def _in_order(corners: Array) -> Array:
+def _in_order(points: Array) -> Array:
     """Put the corners of a parallelogram, listed as a product, in order around it."""
-    if len(corners) != 4:
-        return corners
-    mirrored = corners.shape[1] == 2 and np.linalg.slogdet(corners[[2, 1]] - corners[0])[0] < 0
-    return corners[[0, 1, 3, 2] if mirrored else [0, 2, 3, 1]]
+    if len(points) != 4:
+        return points
+    mirrored = points.shape[1] == 2 and np.linalg.slogdet(points[[2, 1]] - points[0])[0] < 0
+    return points[[0, 1, 3, 2] if mirrored else [0, 2, 3, 1]]
 
 
 def _grow_hull(X: Matrices, operation: str) -> Hull:
@@ -247,61 +289,3 @@ def _without_doubles(hull: Hull, oracle: Oracle) -> Hull:
             lost = np.maximum(lost, np.ptp(points[near], axis=0))
             points = np.delete(points, near[1:], axis=0)
     return Hull(points, hull.drift.plus(lost))
-
-
-def facets(piece: Piece, operation: str) -> tuple[Facets, Array]:
-    """Return the facets, and how far along each axis drift may have moved them."""
-    if isinstance(piece, Interval):
-        flat = np.tile(piece.upper - piece.lower <= 2 * piece.drift.size, 2)
-        sides = np.concatenate((piece.upper, -piece.lower))
-        return Facets(axes(len(piece.lower)), sides, flat), piece.drift.size + 0 * piece.lower
-    found = None
-    if isinstance(piece, Matrices):
-        found = _zonotope_facets(piece, operation) or _factor_bounds(piece)
-    if found is None:
-        # Qhull itself passes over points that are no vertices.
-        piece = piece if isinstance(piece, Hull) else vertices(piece, operation)
-        found = point_hulls.facets(piece, operation)
-    return found, piece.drift.size + np.zeros(dimension(piece))
-
-
-def halfspaces(piece: Piece, operation: str) -> tuple[Array, Array]:
-    """Return H and h of a set that holds the piece wherever it has drifted to."""
-    if is_constrained(piece) and dimension(piece) <= VERTEX_DIMENSION:
-        # Many bounds on factors pin a flat piece less firmly than its own facets do.
-        piece = vertices(piece, operation) if is_flat(piece) else piece
-    (H, h, _), drift = facets(piece, operation)
-    return H, h + np.abs(H) @ (hidden_drift(piece) if isinstance(piece, Interval) else drift)
-
-
-def _zonotope_facets(X: Matrices, operation: str) -> Facets | None:
-    if not is_zonotope(X) or flattened(X) is not X:
-        return None
-    G = zonotopes.merge_parallel(X.G)
-    if zonotopes.rank(G) < len(G):
-        return None
-    check_count(operation, "faces", 2 * zonotopes.facet_count(G))
-    normals = point_hulls.unit_rows(zonotopes.facet_normals(G))
-    H = np.concatenate((normals, -normals))
-    return Facets(H, outer_support(X, H), np.zeros(len(H), bool))
-
-
-def _factor_bounds(X: Matrices) -> Facets | None:
-    """Return the bounds on the factors as half-spaces, if each point has only one set of factors.
-
-    That is so for a box cut by half-spaces, which then needs no vertices in any dimension.
-    """
-    n = len(X.c)
-    if len(X.binary) != n + len(X.b):
-        return None
-    E = np.concatenate((X.G, X.A.dense(len(X.b), len(X.binary))))
-    norms = np.abs(E).sum(axis=1)
-    if np.linalg.cond(E / nonzero(norms)[:, None]) > 10 / WELL_CONDITIONED:
-        return None
-    inverse = np.linalg.inv(E / norms[:, None]) / norms
-    H, offset, play = inverse[:, :n], inverse[:, n:] @ X.b, np.abs(inverse[:, n:]) @ X.slack
-    moves = np.abs(H) @ norms[:n] > THIN
-    H = np.concatenate((H[moves], -H[moves]))
-    room = np.concatenate(((1 + play - offset)[moves], (1 + play + offset)[moves]))
-    lengths = np.hypot.reduce(H, axis=1, initial=0.0)
-    return Facets(H / lengths[:, None], (room + H @ X.c) / lengths, np.zeros(len(H), bool))

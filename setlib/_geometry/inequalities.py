@@ -8,12 +8,24 @@ from scipy.sparse.csgraph import connected_components
 from setlib._arrays import Array
 from setlib._forms import operations
 from setlib._forms.pieces import Bounds, Interval, Piece, outer_box, rounding, zonotope
-from setlib._queries.support import bounding_box, support
+from setlib._queries.support import Oracle, axes, bounding_box, support
 from setlib._tolerances import ROUNDING, SOLVER, nonzero, units
 
 # A box is grown by this factor until it holds the set, at most so many times, and then shrunk
 # about the set. Each shrinking gains some twelve digits.
 _GROWTH, _GROWINGS, _SHRINKINGS = 1024.0, 6, 5
+
+
+class UnboundedError(ValueError):
+    """A set would be unbounded, and is open along `direction`."""
+
+    def __init__(self, message: str, direction: Array | None = None) -> None:
+        if direction is not None:
+            direction = direction / nonzero(np.abs(direction).max()) + 0.0
+            shown = ", ".join(f"{entry:.6g}" for entry in direction)
+            message += f"; it is open in the direction [{shown}]"
+        super().__init__(message)
+        self.direction = direction
 
 
 def _inside(box: Bounds, H: Array, h: Array, doubt: Array) -> tuple[Piece, Interval] | None:
@@ -37,11 +49,33 @@ def _axis_scales(H: Array) -> Iterator[Array]:
     yield np.ones(H.shape[1])
 
 
-def _escapes(H: Array) -> bool:
-    """Say whether there may be a direction that no half-space stops."""
+def _escape(H: Array) -> Array | None:
+    """Return a direction that no half-space seems to stop, if there is one."""
     cube, zeros = np.ones(H.shape[1]), np.zeros(len(H))
     cone = _inside(Bounds(-cube, cube), H, zeros, zeros)
-    return cone is not None and bool(np.abs(outer_box(cone[1])).max() > 0.5)
+    ends = zeros if cone is None else np.append(cone[1].upper, -cone[1].lower)
+    if cone is None or ends.max() <= 0.5:
+        return None
+    tips = Oracle(cone[0]).extremes(axes(len(cube))[[ends.argmax()]])[1]
+    # Where an axis is open too, it is the plainer answer.
+    plain = axes(len(cube))[(H @ axes(len(cube)).T <= 0).all(axis=0)]
+    return np.asarray(plain[0] if len(plain) else tips[0])
+
+
+def open_direction(H: Array) -> Array | None:
+    """Return a direction in which {x : H x <= h} is unbounded unless it is empty, if any."""
+    H, ways = H[H.any(axis=1)], []
+    for scale in _axis_scales(H):
+        if (way := _escape(H * scale)) is None:
+            return None
+        ways.append(np.where(np.abs(way) > SOLVER, way, 0.0) * scale)
+    return np.asarray(ways[0])
+
+
+def whereabouts(H: Array, h: Array) -> tuple[Array, Array]:
+    """Return a point among the planes and a length for each axis, whatever their units."""
+    real = H.any(axis=1)
+    return _place(H[real], h[real], next(_axis_scales(H[real])))
 
 
 def _place(H: Array, h: Array, scale: Array) -> tuple[Array, Array]:
@@ -51,12 +85,12 @@ def _place(H: Array, h: Array, scale: Array) -> tuple[Array, Array]:
     centre, size = np.zeros(len(scale)), np.ones(len(scale))
     # Axes that share no row have no scale in common.
     labels = connected_components((H != 0).T @ (H != 0), directed=False)[1]
-    for axes in (labels == label for label in np.unique(labels)):
-        rows = even[:, axes].any(axis=1)
+    for group in (labels == label for label in np.unique(labels)):
+        rows = even[:, group].any(axis=1)
         if rows.any():
-            centre[axes] = np.linalg.lstsq(even[rows][:, axes], distances[rows])[0]
+            centre[group] = np.linalg.lstsq(even[rows][:, group], distances[rows])[0]
             farthest = np.abs(distances - even @ centre)[rows].max()
-            size[axes] = farthest + _GROWTH * ROUNDING * np.abs(distances[rows]).max()
+            size[group] = farthest + _GROWTH * ROUNDING * np.abs(distances[rows]).max()
     return centre * scale, nonzero(size) * scale
 
 
@@ -70,13 +104,14 @@ def bounded(H: Array, h: Array, operation: str, doubt: Array | float = 0.0) -> P
         return None
     H, h, doubt = H[real], h[real], (0 * h + doubt)[real]
     scales = list(_axis_scales(H))
-    closed = next((scale for scale in scales if not _escapes(H * scale)), None)
+    closed = next((scale for scale in scales if _escape(H * scale) is None), None)
     centre, size = _place(H, h, scales[0] if closed is None else closed)
     if closed is None:
         noise = ROUNDING * (np.abs(h) + np.abs(H) @ np.abs(centre)) + doubt
         if len(h) and _contradictory(H * size, h - H @ centre + noise):
             return None
-        raise ValueError(f"{operation}: the half-spaces leave the set unbounded")
+        refusal = f"{operation}: the half-spaces leave the set unbounded"
+        raise UnboundedError(refusal, open_direction(H))
 
     # The set is convex, so a box whose faces it stays clear of holds all of it.
     for half in 4 * units(size) * _GROWTH ** np.arange(_GROWINGS)[:, None]:

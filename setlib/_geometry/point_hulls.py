@@ -10,12 +10,10 @@ from scipy.spatial import ConvexHull, KDTree
 
 from setlib._arrays import Array, Indices, Mask
 from setlib._forms.pieces import Hull, charge, outer_box, rounding
-from setlib._geometry.qhull import convex_hull, distinct_rows
+from setlib._geometry.qhull import QHULL_DIMENSION, convex_hull, distinct_rows
 from setlib._limits import batches, check_count, checked
 from setlib._tolerances import FLAT, NEARLY_WHOLE, nonzero
 
-# Above this dimension a hull has so many facets that testing each point finds the vertices sooner.
-_QHULL_DIMENSION = 5
 
 
 class Facets(NamedTuple):
@@ -94,15 +92,15 @@ def _is_covered(point: Array, others: Array, noise: Array) -> bool:
     return bool((np.abs(offsets @ weights) <= weights.sum()).all())
 
 
-def _vertex_rows(points: Array, within: Frame, operation: str) -> Indices:
+def _vertex_rows(points: Array, within: Frame, operation: str, sure: Mask | None) -> Indices:
     """List the vertices. Qhull's list may hold points of an edge, so doubtful ones are tested."""
     local = within.local(points)
-    if local.shape[1] <= _QHULL_DIMENSION:
+    if local.shape[1] <= (QHULL_DIMENSION if sure is None else 2):
         hull = convex_hull(local, operation)
         sure = _stands_out(local, hull, within.noise @ np.abs(within.projection))
         rows: Indices = hull.vertices.astype(np.intp)
     else:
-        rows, sure = np.arange(len(points)), np.zeros(len(points), bool)
+        rows, sure = np.arange(len(points)), np.zeros(len(points), bool) if sure is None else sure
     kept = np.isin(np.arange(len(points)), rows)
     # The innermost go first, so that of two points within noise the outer one stays.
     doubtful = rows[~sure[rows]]
@@ -116,8 +114,11 @@ def _vertex_rows(points: Array, within: Frame, operation: str) -> Indices:
     return rows[kept[rows]]
 
 
-def pruned(hull: Hull, operation: str) -> Hull:
-    """Keep only the vertices; those of a polygon come in order, anticlockwise in the plane."""
+def pruned(hull: Hull, operation: str, sure: Mask | None = None) -> Hull:
+    """Keep only the vertices; those of a polygon come in order, anticlockwise in the plane.
+
+    `sure` marks points that are known to be vertices.
+    """
     within = frame(hull)
     if len(within.axes) == 0:
         rows = np.zeros(1, np.intp)
@@ -125,7 +126,7 @@ def pruned(hull: Hull, operation: str) -> Hull:
         local = within.local(hull.points)
         rows = np.sort([local.argmin(), local.argmax()])
     else:
-        rows = _vertex_rows(hull.points, within, operation)
+        rows = _vertex_rows(hull.points, within, operation, sure)
     mirrored = within.axes.shape == (2, 2) and np.linalg.slogdet(within.axes)[0] < 0
     return Hull(hull.points[rows[::-1] if mirrored else rows], hull.drift)
 

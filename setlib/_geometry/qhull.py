@@ -7,11 +7,14 @@ from functools import partial
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from setlib._arrays import Array
+from setlib._arrays import Array, Indices
 from setlib._errors import SolverError
 from setlib._limits import check_count, check_time, current
 from setlib._solver.parallel import interruptibly
 from setlib._tolerances import THIN
+
+# Above this dimension a hull has so many simplices that tests by linear programs are quicker.
+QHULL_DIMENSION = 5
 
 # Merging facets that differ by rounding keeps most points on an edge from counting as vertices.
 _OPTIONS = (f"Qt C-{THIN}", "Qt Qx Q12", "QJ")
@@ -47,10 +50,13 @@ def _run(points: Array, extra: str = "") -> ConvexHull:
     raise SolverError("Qhull could not find the convex hull")
 
 
+def distinct(rows: Array) -> Indices:
+    """List one of each group of rows of about unit size that are equal but for rounding."""
+    return np.unique(np.round(rows / THIN) + 0.0, axis=0, return_index=True)[1]
+
+
 def distinct_rows(rows: Array) -> Array:
-    """Keep one of each group of rows of about unit size that are equal but for rounding."""
-    keys = np.round(rows / THIN) + 0.0
-    return rows[np.unique(keys, axis=0, return_index=True)[1]]
+    return rows[distinct(rows)]
 
 
 def _within_limits(hull: ConvexHull, operation: str) -> ConvexHull:

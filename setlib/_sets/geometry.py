@@ -7,7 +7,8 @@ from scipy.special import betaincinv
 
 from setlib._arrays import Array, Seed, whole
 from setlib._errors import EmptySetError
-from setlib._geometry import faces, measure, point_hulls, sampling
+from setlib._forms.pieces import Piece
+from setlib._geometry import faces, facets, measure, point_hulls, sampling
 from setlib._limits import batches, checked
 from setlib._queries.leaves import leaves
 from setlib._sets.base import S, Stored, call_limits
@@ -41,8 +42,9 @@ class Geometry(Stored[S]):
     def vertices(self, *, time_limit: float | None = None, piece_limit: int | None = None) -> Array:
         """Return the vertices, one a row; for a union, those of each leaf in turn, once each.
 
-        Exact. The vertices of a polygon come in order, anticlockwise in the plane. A leaf with
-        constraints takes about one LP for each vertex and facet, up to ``limits(faces=...)``.
+        Exact. The vertices of a polygon come in order, anticlockwise in the plane. A zonotope,
+        or a set cut from half-spaces, costs in step with its vertices, up to ``limits(faces=...)``.
+        A leaf with far more factors than dimensions takes an LP for each vertex and facet.
 
         Examples
         --------
@@ -58,8 +60,10 @@ class Geometry(Stored[S]):
     def halfspaces(self, *, time_limit: float | None = None) -> tuple[Array, Array]:
         """Return H, with rows of unit length, and h such that a convex set is {x : H x <= h}.
 
-        Exact, at the cost of `vertices`; some rows may be redundant. A set with several leaves
-        raises `ValueError`.
+        Exact, and no row is implied by the others; a flat set has a pair of rows across each
+        direction that it lacks. A set that was cut from half-spaces takes about one LP a row, in
+        any dimension. A sum or a projection has its extra factors eliminated, or if they are many
+        takes its `vertices`. A set with several leaves raises `ValueError`.
 
         Examples
         --------
@@ -67,12 +71,30 @@ class Geometry(Stored[S]):
         array([ 2., -1.])
         """
         with call_limits(time_limit):
-            found = leaves(self._pieces, "half-spaces")
-            if not found:
-                raise EmptySetError("half-spaces: the set is empty")
-            if len(found) > 1:
-                raise ValueError(f"half-spaces: the set has {len(found)} leaves; ask each of them")
-            return faces.halfspaces(found[0], "half-spaces")
+            return facets.halfspaces(self._only_leaf("half-spaces"), "half-spaces")
+
+    def chebyshev_ball(self, *, time_limit: float | None = None) -> tuple[Array, float]:
+        """Return the centre and the radius of a largest Euclidean ball within a convex set.
+
+        Exact, by one LP on its `halfspaces`. The radius of a flat set is 0. It depends on the
+        units of the axes by its nature.
+
+        Examples
+        --------
+        >>> centre, radius = sl.from_vertices([[0, 0], [4, 0], [0, 3]]).chebyshev_ball()
+        >>> centre.round(9), round(radius, 9)
+        (array([1., 1.]), 1.0)
+        """
+        with call_limits(time_limit):
+            return facets.largest_ball(self._only_leaf("Chebyshev ball"), "Chebyshev ball")
+
+    def _only_leaf(self, operation: str) -> Piece:
+        found = leaves(self._pieces, operation)
+        if not found:
+            raise EmptySetError(f"{operation}: the set is empty")
+        if len(found) > 1:
+            raise ValueError(f"{operation}: the set has {len(found)} leaves; ask each of them")
+        return found[0]
 
     def volume(self, *, time_limit: float | None = None, piece_limit: int | None = None) -> float:
         """Return the volume, with overlaps counted once; a flat set has none.

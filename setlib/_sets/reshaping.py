@@ -69,12 +69,22 @@ class Reshaping(Stored[S]):
             return self._like(subtraction.difference(around, self._pieces, "complement"))
 
     def pontryagin_difference(
-        self, other: S, *, time_limit: float | None = None, piece_limit: int | None = None
+        self,
+        other: S,
+        *,
+        inner: bool = False,
+        time_limit: float | None = None,
+        piece_limit: int | None = None,
     ) -> S:
         """Return {x : x + y in X for every y in Y}.
 
         Exact. For a convex X each facet moves inward by a support of Y. For a union, each hole
         of X is widened by -Y and taken out, as in `difference`.
+
+        ``inner=True`` gives a part of it with no facets and no growth, in any dimension: each
+        factor's range is shortened by what Y needs of it in a least-norm solution (Vinod, Weiss
+        and Di Cairano 2025). That is exact where each point has one set of factors, as in a box
+        cut by half-spaces. A union is eroded piece by piece.
 
         Examples
         --------
@@ -84,7 +94,8 @@ class Reshaping(Stored[S]):
         operation = "Pontryagin difference"
         theirs = pieces_of(other, operation, "the other set", self._dim)
         with call_limits(time_limit, piece_limit):
-            return self._like(erosion.pontryagin(self._pieces, theirs, operation))
+            erode = erosion.pontryagin_inner if inner else erosion.pontryagin
+            return self._like(erode(self._pieces, theirs, operation))
 
     def simplify(self, *, time_limit: float | None = None) -> S:
         """Return the same set with no more factors, constraints or pieces, and often fewer.

@@ -118,6 +118,13 @@ class LinearProgram:
         """Say whether the point is feasible and attains the bound."""
         return self._misses_by_less(found.point, self._accepted) and self._is_tight(cost, found)
 
+    def unscaled(self, multipliers: Array) -> Array:
+        """Return the multipliers of a solution for the rows as they were given."""
+        return np.asarray(multipliers * self._scale)
+
+    def reduced_cost(self, cost: Array, multipliers: Array) -> Array:
+        return np.asarray(cost - self._transposed @ multipliers)
+
     def _misses_by_less(self, point: Array, allowed: Array) -> bool:
         return bool((np.abs(self._A @ point - self.b) <= allowed).all())
 
@@ -128,7 +135,7 @@ class LinearProgram:
 
     def _bounded(self, cost: Array, point: Array, y: Array, width: Array | None = None) -> Solution:
         """Prove a bound for the rows as widened by their slack, or by a larger `width`."""
-        reduced = cost - self._transposed @ y
+        reduced = self.reduced_cost(cost, y)
         bound = y @ self.b + np.maximum(reduced * self.lower, reduced * self.upper).sum()
         inside = np.minimum(np.maximum(point, self.lower), self.upper)
         missed = self._slack if width is None else np.maximum(self._slack, width)
@@ -181,7 +188,7 @@ class LinearProgram:
             miss = self.b - self._A @ start
             if tries > 1:
                 model.forget_basis()  # An old factorisation can be what holds the error.
-            model.set_cost(gain * (cost - self._transposed @ base))
+            model.set_cost(gain * self.reduced_cost(cost, base))
             model.set_rows(_ZOOM * (miss - width), _ZOOM * (miss + width))
             model.set_bounds(_ZOOM * (self.lower - start), _ZOOM * (self.upper - start))
             status, tries = model.solve(), tries + 1

@@ -1,8 +1,9 @@
 """Reachability for discrete-time systems."""
 
+from setlib.reach._analyses.backward import backward
 from setlib.reach._analyses.maximal_invariant import maximal_invariant
 from setlib.reach._analyses.minimal_invariant import minimal_invariant_outer
-from setlib.reach._analyses.runs import backward, forward
+from setlib.reach._analyses.runs import forward
 from setlib.reach._analyses.safety import Safety, check_safety
 from setlib.reach._analyses.tube import outer_tube
 from setlib.reach._systems.base import System

@@ -71,7 +71,7 @@ def test_long_work_looks_at_the_clock_as_it_goes(monkeypatch, call):
         call()
 
 
-@pytest.mark.parametrize("call", [erode, CLOUD.halfspaces, CLOUD.volume])
+@pytest.mark.parametrize("call", [CLOUD.halfspaces, CLOUD.volume])
 def test_qhull_is_never_given_much_more_than_the_limit_allows(hulls, call):
     with pytest.raises(sl.LimitError, match="faces"), sl.limits(faces=2000):
         call()

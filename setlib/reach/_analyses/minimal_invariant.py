@@ -1,61 +1,72 @@
 """An invariant set around the smallest one of a stable linear system."""
 
+from bisect import bisect_left
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from setlib._arrays import Array, vector, whole
-from setlib._errors import EmptySetError, LimitError
+from setlib._arrays import Array, MatrixLike, matrix, vector, whole
+from setlib._errors import EmptySetError
 from setlib._forms import operations
 from setlib._forms.drift import EXACT, Drift
 from setlib._forms.pieces import magnitude, outer_box, rounding, zonotope
+from setlib._forms.unions import present
 from setlib._geometry import faces
-from setlib._limits import checked
-from setlib._queries.support import bounding_box
+from setlib._limits import check_count, check_time, checked
+from setlib._queries.support import Oracle, bounding_box
 from setlib._sets import storage
+from setlib._sets.classes import Box, Zonotope
 from setlib._tolerances import ROUNDING, nonzero, units
-from setlib.reach._systems.base import STATE, LinearPlant, Set
-from setlib.reach._systems.linear import as_plant
+from setlib.reach._analyses import shaped_invariant
+from setlib.reach._analyses.confinement import gave_up
+from setlib.reach._systems.base import STATE, Set
+from setlib.reach._systems.linear import linear_plant
 
 _OPERATION = "minimal invariant set"
 _DEFAULT_TOLERANCE = 1e-3
 
-
-def linear_plant(system: Any, operation: str) -> LinearPlant:
-    plant = as_plant(system, operation)
-    if not isinstance(plant, LinearPlant):
-        raise TypeError(f"{operation}: it needs a LinearSystem, not a {type(system).__name__}")
-    return plant
-
-
-def gave_up(operation: str, max_steps: int) -> LimitError:
-    return LimitError(f"{operation}: not settled after {max_steps:,} steps; raise max_steps")
+# A power of A this high has lost half of its digits to rounding.
+_MOST_STEPS = 10**8
 
 
 def minimal_invariant_outer(
-    system: Any, tolerance: ArrayLike | None = None, *, max_steps: int = 2000
+    system: Any,
+    tolerance: ArrayLike | None = None,
+    *,
+    directions: MatrixLike | None = None,
+    max_steps: int | None = None,
 ) -> Set:
     """Return a robust invariant set within `tolerance` of the smallest convex one.
 
     Outer, and itself invariant: A F + B U + c + W lies in F. It is the sum of A^i D over the
     first s steps, where D is the hull of what a step adds, plus a small zonotope that is
-    invariant under the remainder A^s D. It holds s copies of the factors of D, and needs no
-    solve if D is a zonotope. A must be stable.
+    invariant under the remainder A^s D. It holds s copies of the factors of D, up to
+    ``limits(entries=...)`` numbers, and needs no solve if D is a zonotope. A must be stable.
 
     Parameters
     ----------
     tolerance : float or (n,) array, optional
         A distance along each axis. By default 1e-3 of the set's half-width on it, and at most 1e-3.
+    directions : (r, n) array, optional
+        Return instead the smallest invariant set {x : directions @ x <= q}, whose size suits a
+        controller (Trodden 2016). It takes some tens of LPs a row, and needs no tolerance. Normals
+        that allow no such set raise `ValueError`.
+    max_steps : int, optional
+        Raise `LimitError` if s would be larger.
 
     Examples
     --------
     >>> system = sl.reach.LinearSystem([[0.5]], noise=sl.Box([-1], [1]))
     >>> round(sl.reach.minimal_invariant_outer(system).support([1]), 2)
     2.0
+    >>> round(sl.reach.minimal_invariant_outer(system, directions=[[1], [-1]]).support([1]), 9)
+    2.0
     """
     plant = linear_plant(system, _OPERATION)
-    A, n, steps = plant.A, plant.dim, whole(max_steps, _OPERATION, "max_steps", 1)
+    A, n = plant.A, plant.dim
+    steps = _MOST_STEPS if max_steps is None else whole(max_steps, _OPERATION, "max_steps", 1)
     distances = None if tolerance is None else _distances(tolerance, n)
     growth = np.abs(np.linalg.eigvals(A)).max()
     if growth >= 1:
@@ -71,19 +82,71 @@ def minimal_invariant_outer(
     centred = operations.translate(push, -middle)._replace(drift=EXACT)
     term = storage.narrowest([centred], n)
     sides = _reach_of(A, _half_widths(term))
-    tail = _invariant_under(A, sides, steps)
+    rest = _equilibrium(A, middle, rounding(push), sides)
+    if directions is None:
+        return rest + _series(A, term, sides, distances, steps)
+    H = matrix(directions, _OPERATION, "directions", None, n, STATE)
+    shaped = shaped_invariant.smallest(A, centred, H, sides, _OPERATION).piece(np.zeros(n))
+    return rest + storage.narrowest(present([shaped]), n)
 
-    total = _equilibrium(A, middle, rounding(push), sides)
-    half = np.zeros(n)
-    for _ in checked(range(steps)):
-        total, half, term = total + term, half + _half_widths(term), A @ term
-        remainder = float((_reach(term) / np.where(sides > 0, sides, np.inf)).max())
-        excess = remainder * np.abs(tail).sum(axis=1)
+
+class _Sums:
+    """X + A X + ... + A^(s-1) X for any s, from those for the powers of two."""
+
+    def __init__(self, A: Array, X: Set) -> None:
+        self._doublings = [(A, X)]
+
+    def _doubled(self, times: int) -> tuple[Array, Set]:
+        while len(self._doublings) <= times:
+            power, total = self._doublings[-1]
+            G = storage.matrices(total).G
+            check_count(_OPERATION, "entries", 2 * (G.size + len(storage.matrices(total).A.values)))
+            self._doublings.append((power @ power, total + power @ total))
+        return self._doublings[times]
+
+    def first(self, count: int) -> Set:
+        (_, total), *others = (
+            self._doubled(i) for i in range(count.bit_length()) if count >> i & 1
+        )
+        for power, longer in checked(others):
+            total = longer + power @ total
+        return total
+
+
+def _fewest(is_enough: Callable[[int], bool], most: int) -> int:
+    """Return a number of steps that is enough while one fewer is not, by doubling and halving."""
+    short, enough = 0, 1
+    while not is_enough(enough):
+        check_time()
+        if enough == most:
+            raise gave_up(_OPERATION, most)
+        short, enough = enough, min(2 * enough, most)
+    return short + 1 + bisect_left(range(short + 1, enough), True, key=is_enough)
+
+
+def _series(A: Array, term: Set, sides: Array, distances: Array | None, most: int) -> Set:
+    """Return the sum of the first images of the term, and a set that holds all the later ones."""
+    tail = _invariant_under(A, sides, most)
+    sums, tail_reach = _Sums(A, term), _reach(tail)
+    # The widths of a sum with constraints would take large programs; a part of it serves as well.
+    tips = Oracle(storage.pieces(term)[0]).axis_tips()
+    chords = (tips[: len(A)] - tips[len(A) :]).T / (2 * len(A))
+    parts = sums if isinstance(term, Zonotope) else _Sums(A, Zonotope(chords, 0 * sides))
+
+    def remainder(count: int) -> float:
+        image = np.linalg.matrix_power(A, count) @ term
+        return float((_reach(image) / np.where(sides > 0, sides, np.inf)).max())
+
+    def is_enough(count: int) -> bool:
+        excess = remainder(count) * tail_reach
+        if distances is not None or (excess > _DEFAULT_TOLERANCE).any():
+            return distances is not None and bool((excess <= distances).all())
         # An axis on which the terms cancel has no width of its own to go by.
-        default = _DEFAULT_TOLERANCE * np.minimum(np.maximum(half, _DEFAULT_TOLERANCE * sides), 1)
-        if (excess <= (default if distances is None else distances)).all():
-            return total + storage.narrowest([zonotope(remainder * tail, np.zeros(n))], n)
-    raise gave_up(_OPERATION, steps)
+        half = np.maximum(_half_widths(parts.first(count)), _DEFAULT_TOLERANCE * sides)
+        return bool((excess <= _DEFAULT_TOLERANCE * half).all())
+
+    count = _fewest(is_enough, most)
+    return sums.first(count) + remainder(count) * tail
 
 
 def _distances(tolerance: ArrayLike, dim: int) -> Array:
@@ -116,20 +179,18 @@ def _reach_of(A: Array, half: Array) -> Array:
     return sides
 
 
-def _invariant_under(A: Array, sides: Array, steps: int) -> Array:
-    """Return the generators of a zonotope Z such that A Z plus the box of these sides lies in Z.
+def _invariant_under(A: Array, sides: Array, most: int) -> Set:
+    """Return a zonotope Z such that A Z plus the box of these sides lies in Z.
 
     If A^t shrinks the box to alpha < 1 of itself, the sum of its first t images, over 1 - alpha,
     is such a set (Rakovic, Kerrigan, Kouramas and Mayne 2005).
     """
-    images = [np.diag(sides)[:, sides > 0]]
-    for _ in checked(range(steps)):
-        image = A @ images[-1]
-        alpha = float((np.abs(image).sum(axis=1) / nonzero(sides)).max())
-        if alpha <= 0.5:
-            return np.hstack(images) / (1 - alpha)
-        images.append(image)
-    raise gave_up(_OPERATION, steps)
+
+    def alpha(count: int) -> float:
+        return float((np.abs(np.linalg.matrix_power(A, count)) @ sides / nonzero(sides)).max())
+
+    count = _fewest(lambda count: alpha(count) <= 0.5, most)
+    return 1 / (1 - alpha(count)) * _Sums(A, Box(-sides, sides)).first(count)
 
 
 def _equilibrium(A: Array, push: Array, blur: Array, sides: Array) -> Set:

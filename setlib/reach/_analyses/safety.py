@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from setlib._arrays import Array, agree, whole
+from setlib._arrays import Array, whole
 from setlib._errors import SolverError
 from setlib._forms import unions
 from setlib._forms.drift import Drift
@@ -21,9 +21,9 @@ from setlib._sets.building import cartesian_product
 from setlib._sets.classes import HybridZonotope
 from setlib._tolerances import MEMBER, SUBSET, THIN
 from setlib.reach._analyses.runs import successors
-from setlib.reach._systems.base import STATE, Plant, Set, origin, pruned
+from setlib.reach._systems.base import Plant, Set, origin, pruned
 from setlib.reach._systems.linear import as_plant
-from setlib.reach._systems.regions import GivenRegion, Region, as_region, within
+from setlib.reach._systems.regions import GivenRegions, Region, as_regions, within
 
 _LEAVES_TRIED = 4
 _TIPS_TRIED = 4
@@ -55,7 +55,7 @@ class Safety:
         return self.safe
 
 
-def check_safety(system: Any, X0: Set, unsafe: GivenRegion, steps: int) -> Safety:
+def check_safety(system: Any, X0: Set, unsafe: GivenRegions, steps: int) -> Safety:
     """Prove that no state from step 0 to `steps` is unsafe, or find the first that is.
 
     It takes the sets of `forward` and an emptiness test for each. A trajectory is traced back
@@ -65,7 +65,7 @@ def check_safety(system: Any, X0: Set, unsafe: GivenRegion, steps: int) -> Safet
 
     Parameters
     ----------
-    unsafe : set, or a pair (H, h) of half-spaces
+    unsafe : set, a pair (H, h) of half-spaces, or a list of these
 
     Examples
     --------
@@ -76,17 +76,17 @@ def check_safety(system: Any, X0: Set, unsafe: GivenRegion, steps: int) -> Safet
     name = "safety check"
     plant = as_plant(system, name)
     plant.check_states(X0, name, "X0")
-    danger = as_region(unsafe, name, "the unsafe set")
-    agree(name, "the unsafe set", danger.dim, "dimensions", plant.dim, STATE)
+    dangers = as_regions(unsafe, plant.dim, name, "the unsafe set")
     sets: list[Set] = []
     undecided = None
     for X in islice(successors(plant, X0), whole(steps, name, "the number of steps") + 1):
-        met = within(storage.pieces(X), X.dim, danger)
-        if not storage.narrowest(met, X.dim).is_empty():
-            verdict = _witnessed(plant, sets, X, met, danger)
-            if verdict is not None:
-                return verdict
-            undecided = len(sets) if undecided is None else undecided
+        for danger in dangers:
+            met = within(storage.pieces(X), X.dim, danger)
+            if not storage.narrowest(met, X.dim).is_empty():
+                verdict = _witnessed(plant, sets, X, met, danger)
+                if verdict is not None:
+                    return verdict
+                undecided = len(sets) if undecided is None else undecided
         sets.append(X)
     if undecided is not None:
         raise SolverError(

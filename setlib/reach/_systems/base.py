@@ -37,6 +37,11 @@ class Dynamics(ABC):
         that grow by a fixed amount.
         """
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether `image` is exact, and not an enclosure."""
+        return True
+
     def domain(self) -> Set | None:
         """Return a set that holds every state with a successor, if there is one."""
         return None

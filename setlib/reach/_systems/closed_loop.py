@@ -31,6 +31,10 @@ class _Controlled(Dynamics):
         moved = self.plant.image(controlled, keep, compact or not storage.is_split(controlled))
         return moved.project(np.r_[: pairs.dim, controlled.dim : moved.dim]) if keep else moved
 
+    @property
+    def is_exact(self) -> bool:
+        return self.plant.is_exact
+
     def domain(self) -> Set | None:
         return self.plant.domain()
 

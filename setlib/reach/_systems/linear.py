@@ -5,7 +5,15 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from setlib._arrays import MatrixLike
-from setlib.reach._systems.base import Plant, Set, System, affine_part, plant_of, square
+from setlib.reach._systems.base import (
+    LinearPlant,
+    Plant,
+    Set,
+    System,
+    affine_part,
+    plant_of,
+    square,
+)
 
 
 class LinearSystem(System):
@@ -57,3 +65,10 @@ def as_plant(system: Any, operation: str) -> Plant:
     if hasattr(system, "dt"):
         return plant_of(LinearSystem(system))
     raise TypeError(f"{operation}: {type(system).__name__} is no system of setlib.reach")
+
+
+def linear_plant(system: Any, operation: str) -> LinearPlant:
+    plant = as_plant(system, operation)
+    if not isinstance(plant, LinearPlant):
+        raise TypeError(f"{operation}: it needs a LinearSystem, not a {type(system).__name__}")
+    return plant

@@ -163,6 +163,10 @@ class _WithTerms(Dynamics):
     terms: list[tuple[_Smooth, Array]]
     tolerance: float
 
+    @property
+    def is_exact(self) -> bool:
+        return not self.terms
+
     def move(self, pair: Array) -> Array:
         values = [f.value(float(row @ pair[: len(row)])) for f, row in self.terms]
         return self.map.move(np.append(pair, values))

@@ -1,18 +1,21 @@
 """Regions of the state space, given as sets or as half-spaces that need not be bounded."""
 
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from setlib._arrays import Array, MatrixLike, matrix, vector
+from setlib._arrays import Array, MatrixLike, agree, matrix, vector
 from setlib._forms import operations, unions
 from setlib._forms.pieces import Pieces
 from setlib._limits import checked
 from setlib._sets import storage
 from setlib._sets.classes import HybridZonotope
+from setlib.reach._systems.base import STATE, Plant
 
 GivenRegion: TypeAlias = HybridZonotope | tuple[MatrixLike, ArrayLike]
+GivenRegions: TypeAlias = GivenRegion | Sequence[GivenRegion]
 
 
 class Halfspaces(NamedTuple):
@@ -38,6 +41,39 @@ def as_region(given: GivenRegion, operation: str, name: str) -> Region:
     return Halfspaces(
         H, vector(given[1], operation, f"h of {name}", len(H), "the number of rows of H is")
     )
+
+
+def _is_list_of_regions(given: Any) -> bool:
+    """Tell a list of regions from a single pair (H, h), which may be written as a list too."""
+    if not isinstance(given, tuple | list):
+        return False
+    if len(given) != 2 or any(isinstance(part, HybridZonotope) for part in given):
+        return all(isinstance(part, HybridZonotope | tuple | list) for part in given)
+    second = given[1]
+    if not isinstance(second, tuple | list) or len(second) != 2 or np.isscalar(second[0]):
+        return False
+    # What is left of an h is a column, written as two lists of one number.
+    return isinstance(second, tuple) or np.shape(second[0]) != (1,) or np.shape(second[1]) != (1,)
+
+
+def as_regions(given: GivenRegions, dim: int, operation: str, name: str) -> list[Region]:
+    """Read a region of the states, or a list of them that stands for their union."""
+    parts: Any = given
+    named = [(name, parts)]
+    if _is_list_of_regions(given):
+        named = [(f"part {index} of {name}", part) for index, part in enumerate(parts)]
+    regions = [as_region(part, operation, label) for label, part in named]
+    for (label, _), region in zip(named, regions, strict=True):
+        agree(operation, label, region.dim, "dimensions", dim, STATE)
+    return regions
+
+
+def as_constraints(given: GivenRegion, plant: Plant, operation: str) -> Region:
+    """Read the region `within` which a system must stay, over x or over (x, u)."""
+    region = as_region(given, operation, "within")
+    if region.dim != plant.dim + plant.input_dim:
+        agree(operation, "within", region.dim, "dimensions", plant.dim, STATE)
+    return region
 
 
 def within(pieces: Pieces, dim: int, region: Region) -> Pieces:

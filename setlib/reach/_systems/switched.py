@@ -84,6 +84,13 @@ class _Modes(Dynamics):
         return union(*(region.project(range(self.dim)) for region in regions)).bounding_box()
 
 
+def affine_modes(dynamics: Dynamics) -> list[tuple[Region | None, Affine]]:
+    """Return the regions and maps of linear or piecewise-affine dynamics; of others, none."""
+    if isinstance(dynamics, Affine):
+        return [(None, dynamics)]
+    return list(dynamics.modes) if isinstance(dynamics, _Modes) else []
+
+
 class PiecewiseAffineSystem(System):
     """x+ = A x + B u + c + w, with the A and c of the region that holds x.
 

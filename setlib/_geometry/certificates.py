@@ -1,0 +1,114 @@
+"""Linear certificates that one piece lies in another (Sadraddini and Tedrake 2019).
+
+An affine map T from the factors of X to those of Y that gives the same points proves containment
+if no row of T has a 1-norm above 1. Finding none proves nothing.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import null_space
+from scipy.spatial import KDTree
+
+from setlib._arrays import Array, Entries
+from setlib._forms.pieces import Matrices, along_axes, is_zonotope, rounding, zonotope
+from setlib._limits import checked
+from setlib._solver.linear import Constraints, LinearProgram
+from setlib._tolerances import PLAY, ROUNDING, SOLVER, SUBSET, TOUCH, nonzero
+
+# The linear program has twice as many columns as T has entries.
+_LARGEST_PROGRAM = 20_000
+_REWEIGHTINGS = 60
+_MATCHINGS = 64
+
+
+def certified(X: Matrices, Y: Matrices, margin: Array) -> bool:
+    """Say whether a certificate places X in Y, or within `margin` of it along each axis."""
+    if is_zonotope(X) and is_zonotope(Y):
+        X, Y, error = without_common_part(X, Y, margin / 2)
+        Y = zonotope(np.hstack((Y.G, along_axes(margin / 2))), Y.c, Y.drift)
+        if _reweighted(np.column_stack((X.G, X.c - Y.c)), Y.G, margin / 2 - error):
+            return True
+    return _maps_into(X, Y)
+
+
+def without_common_part(X: Matrices, Y: Matrices, most: Array) -> tuple[Matrices, Matrices, Array]:
+    """Take from two zonotopes what they share of parallel generators, which changes no answer.
+
+    Generators that are only nearly parallel move X, by the third result, which stays below `most`.
+    """
+    half = nonzero(np.abs(Y.G).sum(axis=1) + most)
+    ours, theirs, error = X.G.T / half, Y.G.T / half, np.zeros(len(half))
+    for _ in checked(range(_MATCHINGS)):
+        ours, theirs = ours[ours.any(axis=1)], theirs[theirs.any(axis=1)]
+        if not len(ours) or not len(theirs):
+            break
+        own, other = np.abs(ours).sum(axis=1), np.abs(theirs).sum(axis=1)
+        ways, other_ways = ours / own[:, None], theirs / other[:, None]
+        gaps, nearest = map(
+            np.asarray, KDTree(np.vstack((other_ways, -other_ways))).query(ways, p=1)
+        )
+        close = np.flatnonzero(gaps <= SOLVER)
+        # Each generator of Y serves the one that is most nearly parallel to it.
+        close = close[np.argsort(gaps[close], kind="stable")]
+        j, first = np.unique(nearest[close] % len(theirs), return_index=True)
+        i = close[first]
+        shared, signs = np.minimum(own[i], other[j]), np.where(nearest[i] == j, 1.0, -1.0)
+        moved = shared @ np.abs(ways[i] - signs[:, None] * other_ways[j]) * half
+        if not len(i) or (error + moved > most).any():
+            break
+        ours[i] *= (1 - shared / own[i])[:, None]
+        theirs[j] *= (1 - shared / other[j])[:, None]
+        error += moved
+    G, other_G = (rows[rows.any(axis=1)].T * half[:, None] for rows in (ours, theirs))
+    return zonotope(G, X.c, X.drift), zonotope(other_G, Y.c, Y.drift), error
+
+
+def _reweighted(wanted: Array, G: Array, allowed: Array) -> bool:
+    """Look for T with G T = wanted by least squares, each time sparing the rows that were long."""
+    scale = nonzero(np.abs(G).sum(axis=1, keepdims=True))
+    G, wanted, allowed = G / scale, wanted / scale, allowed / scale[:, 0]
+    weights = 1 / np.sqrt(nonzero(np.abs(G).sum(axis=0)))
+    for _ in checked(range(_REWEIGHTINGS if G.size else 0)):
+        T = weights[:, None] * (np.linalg.pinv(G * weights) @ wanted)
+        lengths = np.abs(T).sum(axis=1)
+        if lengths.max() <= 1:
+            return bool((np.abs(G @ T - wanted).sum(axis=1) <= allowed).all())
+        weights /= np.sqrt(np.clip(lengths, 0.5, 2.0))
+    return False
+
+
+def _span_of_factors(X: Matrices) -> Array:
+    """Return columns that span the points (f, 1) with A f = b, using only rows that hold firmly."""
+    plane, norms = np.column_stack((X.A.dense(len(X.b), len(X.binary)), -X.b)), X.row_norms()
+    firm = (X.slack <= PLAY * norms) & (norms > 0)
+    if not firm.any():
+        return np.eye(plane.shape[1])
+    looseness = float((X.slack[firm] / norms[firm]).max()) + ROUNDING
+    return np.asarray(null_space(plane[firm] / norms[firm, None], rcond=looseness / SUBSET))
+
+
+def _maps_into(X: Matrices, Y: Matrices) -> bool:
+    """Look for the map by a linear program."""
+    p, q = len(X.binary) + 1, len(Y.binary)
+    if p * q > _LARGEST_PROGRAM or q == 0:
+        return False
+    span = _span_of_factors(X)  # The map need only be right there.
+    wanted = np.zeros((len(Y.c) + len(Y.b), p))
+    wanted[: len(Y.c)] = np.column_stack((X.G, X.c - Y.c))
+    wanted[len(Y.c) :, -1] = Y.b
+    maps = sparse.kron(np.concatenate((Y.G, Y.A.dense(len(Y.b), q))), span.T)
+    # T = (u - v) / 2 with u and v in [-1, 1], so that |T| <= (u + v) / 2 + 1.
+    totals = sparse.kron(sparse.eye_array(q), np.ones((1, p)))
+    blocks: Any = [[maps, -maps, None], [totals, totals, sparse.eye_array(q)]]
+    rows: Any = sparse.block_array(blocks).tocoo()
+    rows.eliminate_zeros()
+    A = Entries(rows.row.astype(np.intp), rows.col.astype(np.intp), rows.data)
+    b = np.concatenate((2 * (wanted @ span).ravel(), np.full(q, 1.0 - 2 * p)))
+    # Rounding sits in the centres and the right-hand sides, which the last column multiplies.
+    doubt = np.concatenate((rounding(X) + rounding(Y), Y.slack))
+    slack = np.append(2 * np.outer(doubt, np.abs(span[-1])), np.zeros(q))
+    leeway, width = TOUCH * A.row_sums(len(b), np.abs(A.values)), 2 * p * q + q
+    program = LinearProgram(Constraints(A, b, slack, leeway, width))
+    return program.maximise(np.zeros(width)) is not None

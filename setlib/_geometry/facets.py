@@ -1,0 +1,149 @@
+"""The half-spaces of one non-empty convex piece, and the largest ball within them."""
+
+import numpy as np
+
+from setlib._arrays import Array
+from setlib._errors import LimitError
+from setlib._forms import operations, zonotopes
+from setlib._forms.pieces import (
+    Bounds,
+    Hull,
+    Interval,
+    Matrices,
+    Piece,
+    dimension,
+    hidden_drift,
+    is_zonotope,
+    outer_box,
+    rounding,
+)
+from setlib._geometry import elimination, faces, lifting, point_hulls
+from setlib._geometry.faces import VERTEX_DIMENSION
+from setlib._geometry.point_hulls import Facets, Frame
+from setlib._geometry.polyhedra import Polyhedron, Rows, frame_around, minimal_rows
+from setlib._geometry.qhull import distinct
+from setlib._limits import check_count, check_time
+from setlib._queries.support import Oracle, axes, bounding_box, outer_support
+
+# Up to this dimension a hull that is grown from supports is worth trying where elimination fails.
+# Elimination goes first unless it has more coordinates to remove than this many above those kept.
+_GROWN_DIMENSION, _SPARE_COORDINATES = 8, 1
+
+# Qhull splits a facet whose vertices are off by rounding. Up to so many rows, that is undone.
+_MOST_REJOINED = 2000
+
+
+def of(piece: Piece, operation: str) -> tuple[Facets, Array]:
+    """Return the facets, and how far along each axis drift may have moved them."""
+    drift = piece.drift.size + np.zeros(dimension(piece))
+    if isinstance(piece, Interval):
+        flat = np.tile(piece.upper - piece.lower <= 2 * drift, 2)
+        return Facets(axes(len(drift)), np.append(piece.upper, -piece.lower), flat), drift
+    if isinstance(piece, Matrices):
+        if (found := _of_zonotope(piece, operation)) is not None:
+            return found, drift
+        if len(drift) > VERTEX_DIMENSION:
+            spanned, within = faces.spanning_points(Oracle(piece))
+            if len(within.normals) and len(within.axes) > VERTEX_DIMENSION:
+                return _of_flat(piece, spanned, within, operation)
+            found = None if len(within.normals) else _eliminated(piece, operation)
+        elif len(piece.binary) == len(drift) + len(piece.b) and not faces.is_flat(piece):
+            found = _eliminated(piece, operation)
+        if found is not None:
+            return found, drift
+        # Qhull itself passes over points that are no vertices.
+        piece = faces.vertices(piece, operation)
+    return point_hulls.facets(piece, operation), piece.drift.size + 0 * drift
+
+
+def _of_zonotope(X: Matrices, operation: str) -> Facets | None:
+    if not is_zonotope(X) or faces.flattened(X) is not X:
+        return None
+    G = zonotopes.merge_parallel(X.G)
+    if zonotopes.rank(G) < len(G):
+        return None
+    check_count(operation, "faces", 2 * zonotopes.facet_count(G))
+    normals = point_hulls.unit_rows(zonotopes.facet_normals(G))
+    H = np.concatenate((normals, -normals))
+    # A facet with more generators than it needs comes several times. Normals are compared in
+    # coordinates that make the zonotope round.
+    H = H[np.sort(distinct(point_hulls.unit_rows(H @ np.linalg.qr(G.T).R.T)))]
+    return Facets(H, outer_support(X, H), np.zeros(len(H), bool))
+
+
+def _eliminated(X: Matrices, operation: str) -> Facets | None:
+    """Project the polytope of the factors; None where the vertices are the better way."""
+    n, image = len(X.c), lifting.lifted(X)
+    if image is None:
+        return None
+    spare, can_grow = image.M.shape[1] - n, n <= _GROWN_DIMENSION
+    if spare > n + _SPARE_COORDINATES and can_grow:
+        return None
+    try:
+        # Every factor has two rows, and about half of them lean each way on each coordinate.
+        elimination.check_size(
+            (len(image.factors.rows.h) // 4) ** 2 * (spare > 1), n + spare, operation
+        )
+        graph = lifting.graph(image)
+        if graph is None:
+            return None
+        H, h, doubt = elimination.projected(graph, n, operation).rows
+    except LimitError:
+        check_time()
+        if spare > _SPARE_COORDINATES and can_grow:
+            return None
+        raise
+    lengths = np.hypot.reduce(H, axis=1, initial=0.0)
+    sides = h + doubt + np.abs(H) @ image.blur + H @ image.c
+    return Facets(H / lengths[:, None], sides / lengths, np.zeros(len(H), bool))
+
+
+def _of_flat(X: Matrices, spanned: Hull, within: Frame, operation: str) -> tuple[Facets, Array]:
+    """Find the facets within the affine hull, and add a pair of rows across each normal."""
+    local = operations.linear(operations.translate(X, -within.origin), within.projection.T)
+    (sides, heights, _), drift = of(local, operation)
+    across = np.concatenate((within.normals, -within.normals))
+    H = sides @ within.projection.T
+    h = heights + np.abs(sides) @ drift + H @ within.origin
+    lengths = np.hypot.reduce(H, axis=1, initial=0.0)
+    H = np.concatenate((H / lengths[:, None], across))
+    h = np.append(h / lengths, point_hulls.heights(spanned.points, across))
+    return Facets(H, h, np.arange(len(h)) >= len(sides)), spanned.drift.size
+
+
+def framed(piece: Piece, rows: Rows) -> tuple[Polyhedron, Array]:
+    """Return rows that leave no more than the piece, about its middle, and that middle."""
+    box = bounding_box([piece], dimension(piece)) or piece
+    (lower, upper), blur = outer_box(box), rounding(box)
+    middle = np.where(np.abs(lower) > 4 * (upper - lower), lower / 2 + upper / 2, 0.0)
+    frame = frame_around(Bounds(lower - middle, upper - middle), 16 * blur)
+    return Polyhedron(rows.about(middle), frame, blur), middle
+
+
+def halfspaces(piece: Piece, operation: str) -> tuple[Array, Array]:
+    """Return H and h of a set that holds the piece wherever it has drifted to."""
+    (H, h, flat), drift = of(piece, operation)
+    if isinstance(piece, Interval):
+        return H, h + np.abs(H) @ hidden_drift(piece)
+    h = h + np.abs(H) @ drift
+    if len(h) <= _MOST_REJOINED and not is_zonotope(piece):
+        P = framed(piece, Rows(H, h, 0 * h))[0]
+        flat[minimal_rows(P._replace(blur=np.maximum(P.blur, drift)), operation)] = True
+        H, h = H[flat], h[flat]
+    return H, h
+
+
+def largest_ball(piece: Piece, operation: str) -> tuple[Array, float]:
+    """Maximise r subject to H x + r <= h, for rows of length 1."""
+    if isinstance(piece, Interval):
+        return faces.centre(piece), float((piece.upper - piece.lower).min() / 2)
+    (H, h, flat), _ = of(piece, operation)
+    if flat.any():
+        return faces.centre(piece), 0.0
+    ((_, sides, _), frame, blur), middle = framed(piece, Rows(H, h, 0 * h))
+    most = frame.width.min()
+    both = Bounds(np.append(frame.lower, -most), np.append(frame.upper, most))
+    rows = Rows(np.column_stack((H, np.ones(len(h)))), sides, 0 * h)
+    radius = np.eye(len(blur) + 1)[-1:]
+    centre = Polyhedron(rows, both, np.append(blur, 0.0)).maxima(radius).points[0, :-1]
+    return middle + centre, max(float((sides - H @ centre).min()), 0.0)

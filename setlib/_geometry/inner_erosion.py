@@ -1,0 +1,107 @@
+"""An inner Pontryagin difference in closed form (Vinod, Weiss and Di Cairano 2025).
+
+Let T s be the least change of the factors that moves a point by s and keeps the constraints. If
+each factor leaves room for T s, for every s in W, then the point plus W lies in the set. So the
+result has the same matrices, with the factors on shorter ranges.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from setlib._arrays import Array, Entries
+from setlib._forms import operations
+from setlib._forms.drift import EXACT, largest
+from setlib._forms.pieces import (
+    Bounds,
+    Hull,
+    Matrices,
+    Piece,
+    Pieces,
+    as_matrices,
+    charge,
+    outer_hull,
+)
+from setlib._queries.support import Oracle, bounding_box
+from setlib._solver.parallel import interruptibly
+from setlib._tolerances import FLAT, ROUNDING, SOLVER, nonzero
+
+_REFINEMENTS = 3
+
+
+def eroded(piece: Piece, W: Pieces) -> Piece | None:
+    """Return part of {x : x + W in piece} for pieces of W that are not empty; None if no part."""
+    X, around = as_matrices(piece), outer_hull(W)
+    middle = around.lower / 2 + around.upper / 2
+    if len(W) == 1 and isinstance(W[0], Hull | Matrices):
+        # The middle of a flat set's box need not lie in its plane.
+        tips = Oracle(W[0]).axis_tips()
+        middle = tips[0] + (tips - tips[0]).mean(axis=0)
+    elif len(W) > 1:
+        middle = Oracle(W[0]).axis_tips()[0]
+    moves = [operations.translate(part, -middle) for part in W]
+    columns = [_columns(part) for part in moves]
+    changes = _least_changes(X, np.concatenate(columns, axis=1))
+    if changes is None:
+        return None
+    T, missed = changes
+    shares = np.split(T, np.cumsum([block.shape[1] for block in columns[:-1]], dtype=int), axis=1)
+    used = bounding_box([_image(*pair) for pair in zip(moves, shares, strict=True)], len(T))
+    if used is None or (used.upper - used.lower > 2 * (1 + FLAT)).any():
+        return None
+    shrunk = _on_ranges(X, Bounds(-1 - used.lower, 1 - used.upper), missed)
+    return operations.translate(shrunk, -middle, largest(*(part.drift for part in moves)))
+
+
+def _columns(part: Piece) -> Array:
+    """Return vectors of which every point of the piece is a combination."""
+    if isinstance(part, Hull):
+        return part.points.T
+    W = as_matrices(part)
+    return np.column_stack((W.G, W.c))
+
+
+def _image(part: Piece, columns: Array) -> Piece:
+    """Return the same combinations of other columns."""
+    if isinstance(part, Hull):
+        return Hull(columns.T)
+    return as_matrices(part).moved_to(columns[:, :-1], columns[:, -1], EXACT)
+
+
+def _least_changes(X: Matrices, moves: Array) -> tuple[Array, Array] | None:
+    """Solve G T = moves and A T = 0 in the least norm, with the binary factors left alone.
+
+    Return T and by how much each row is missed in all; None if that is more than rounding.
+    """
+    n, height, width = len(X.c), len(X.c) + len(X.b), len(X.binary)
+    rows, columns, values = Entries.join(Entries.of(X.G), X.A.moved(n, 0))
+    stacked = Entries(rows, columns, values * ~X.binary[columns])
+    lengths = stacked.row_sums(height, np.abs(stacked.values))
+    E = stacked._replace(values=stacked.values / nonzero(lengths)[rows]).sparse(height, width)
+    wanted = np.zeros((height, moves.shape[1]))
+    wanted[:n] = moves / nonzero(lengths[:n, None])
+    # The small diagonals let rows depend on each other, and refinement takes their effect away.
+    blocks: Any = [[SOLVER * sparse.eye_array(width), E.T], [E, -SOLVER * sparse.eye_array(height)]]
+    factors = interruptibly(lambda: splu(sparse.block_array(blocks, format="csc")))
+    T, left = np.zeros((width, moves.shape[1])), wanted
+    for _ in range(_REFINEMENTS):
+        T += factors.solve(np.concatenate((0 * T, left)))[:width]
+        left = wanted - E @ T
+    missed = np.abs(left).sum(axis=1) * nonzero(lengths)
+    allowed = FLAT * lengths + np.append(X.drift.size + ROUNDING * np.abs(X.c), X.slack)
+    return (T, missed) if (missed <= allowed).all() else None
+
+
+def _on_ranges(X: Matrices, ranges: Bounds, missed: Array) -> Matrices:
+    """Return the piece with each factor kept within its range."""
+    half, n = np.maximum(ranges.width / 2, 0.0), len(X.c)
+    middle = ranges.lower / 2 + ranges.upper / 2
+    rows, columns, values = X.A
+    stays = half[columns] > 0
+    A = Entries(rows[stays], columns[stays], (values * half[columns])[stays])
+    b = X.b - X.A.row_sums(len(X.b), values * middle[columns])
+    slack = X.slack + missed[n:] + ROUNDING * X.row_norms()
+    drift = X.drift.plus(missed[:n] + charge(X))
+    return Matrices(X.G * half, X.c + X.G @ middle, A, b, X.binary, slack, drift)

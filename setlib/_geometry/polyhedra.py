@@ -1,0 +1,212 @@
+"""A convex set held as half-spaces: supports, cuts, and the rows that are needed.
+
+This is the form in which polytopes are worked on. A result is stored as a box cut by its rows,
+from which `lifting` reads them back.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from setlib._arrays import Array, Indices, Mask
+from setlib._forms import operations
+from setlib._forms.pieces import Bounds, Interval, Piece, magnitude
+from setlib._limits import check_count, checked
+from setlib._queries.support import axes
+from setlib._solver import batch
+from setlib._tolerances import FLAT, PARALLEL, ROUNDING, SOLVER, nonzero
+
+# New rows are tried in lots of this many, so that each lot is mostly implied by those before.
+_LOT = 2048
+
+# Up to so many rows, each is tested against all the others.
+_MOST_COMPARED = 4096
+
+# So many points at most are asked which new row they pass farthest.
+_WITNESSES = 256
+
+# One round of supports shrinks a frame by this factor at most, and a flat axis ends at the floor.
+_MOST_SHRINKING, _THINNEST_FRAME = 2.0**-30, 2.0**-300
+_FRAMINGS = 4
+
+
+class Rows(NamedTuple):
+    """H x <= h, where each side may be off by its `doubt`. Supports are those of the wider set."""
+
+    H: Array
+    h: Array
+    doubt: Array
+
+    @staticmethod
+    def join(*blocks: "Rows") -> "Rows":
+        return Rows(*map(np.concatenate, zip(*blocks, strict=True)))
+
+    @staticmethod
+    def of(box: Bounds) -> "Rows":
+        sides = np.concatenate((box.upper, -box.lower))
+        return Rows(axes(len(box.lower)), sides, 0 * sides)
+
+    def chosen(self, which: Mask | Indices | slice) -> "Rows":
+        return Rows(self.H[which], self.h[which], self.doubt[which])
+
+    def about(self, origin: Array) -> "Rows":
+        """Return the rows in coordinates whose zero lies at `origin`."""
+        lost = ROUNDING * (np.abs(self.H) @ np.abs(origin))
+        return Rows(self.H, self.h - self.H @ origin, self.doubt + lost)
+
+    def placed(self, start: int, dim: int) -> "Rows":
+        """Return the rows as those of some coordinates of a larger space, from `start` on."""
+        H = np.zeros((len(self.h), dim))
+        H[:, start : start + self.H.shape[1]] = self.H
+        return self._replace(H=H)
+
+
+class Polyhedron(NamedTuple):
+    """The points of a `frame` that obey some rows.
+
+    The frame gives each axis its unit, and is meant to lie clear of the set. A row that is passed
+    by no more than `blur` along each axis counts as implied.
+    """
+
+    rows: Rows
+    frame: Bounds
+    blur: Array
+
+    def _scaled(self) -> tuple[Array, Array, Array]:
+        (H, h, doubt), half = self.rows, self.frame.width / 2
+        room = h + doubt - H @ (self.frame.lower + half)
+        # Dividing by a very short row must not overflow.
+        lengths = nonzero(np.maximum(np.abs(H) @ half, np.abs(room) / batch.LOOSE))
+        return H * half / lengths[:, None], room / lengths, lengths
+
+    def in_cube(self) -> tuple[Array, Array]:
+        """Return H and h in coordinates that make the frame [-1, 1]^n, with rows of length 1."""
+        return self._scaled()[:2]
+
+    def maxima(
+        self, D: Array, floors: Array | None = None, without: Indices | None = None
+    ) -> batch.Optima:
+        """Return `batch.maximise` in the set's own coordinates; faces of the frame weigh 0."""
+        (H, h, lengths), half = self._scaled(), self.frame.width / 2
+        middle = self.frame.lower + half
+        offsets = D @ middle
+        found = batch.maximise(
+            H, h, D * half, None if floors is None else floors - offsets, without
+        )
+        weights = found.weights / np.append(lengths, np.full(2 * len(half), np.inf))[found.basis]
+        points = middle + half * found.points
+        return batch.Optima(found.bounds + offsets, points, found.basis, weights)
+
+    def deepest(self) -> tuple[Array, float]:
+        """Return, in the coordinates of `in_cube`, the point farthest from every row and how far."""
+        H, h = self.in_cube()
+        n = H.shape[1]
+        with_depth = np.column_stack((H, np.ones(len(h)))) / 2
+        point = batch.maximise(with_depth, h / 2, np.eye(n + 1)[n:]).points[0, :n]
+        return point, float((h - H @ point).min(initial=1.0))
+
+    def ceilings(self, rows: Rows) -> Array:
+        """Return the greatest value of each row at which it counts as obeyed."""
+        unseen = self.blur + FLAT * self.frame.width / 2 + ROUNDING * magnitude(self.frame)
+        return np.asarray(rows.h + rows.doubt + np.abs(rows.H) @ unseen)
+
+    def passes(self, rows: Rows, without: Indices | None = None) -> tuple[Mask, Array]:
+        """Say which of the rows the set passes, and give a point of it for each."""
+        ceilings = self.ceilings(rows)
+        found = self.maxima(rows.H, ceilings, without)
+        return found.bounds > ceilings, found.points
+
+    def extent(self) -> Bounds | None:
+        """Return the bounding box, or None if the set is empty."""
+        top, bottom = np.split(self.maxima(axes(len(self.blur))).bounds, 2)
+        if np.isneginf(top).any() or np.isneginf(bottom).any():
+            return None
+        return Bounds(np.minimum(top, -bottom), np.maximum(top, -bottom))
+
+    def cut(self, rows: Rows) -> "Polyhedron":
+        return self._replace(rows=Rows.join(self.rows, rows))
+
+    def piece(self, origin: Array) -> Piece | None:
+        """Return the set moved by `origin`, as a piece; None if it is plainly empty."""
+        has_width = magnitude(self.frame) > 4 * _THINNEST_FRAME
+        lower, upper = np.array(self.frame) * has_width + origin
+        box = Interval(*Bounds(lower, upper).widened(2 * ROUNDING * np.abs(origin)))
+        return operations.below(box, *self.rows.about(-origin))
+
+
+def frame_around(box: Bounds, margin: Array) -> Bounds:
+    """Return a frame that is clear of the box, even where that is flat."""
+    return box.widened(box.width / 8 + margin + PARALLEL * magnitude(box) + _THINNEST_FRAME)
+
+
+def reframed(P: Polyhedron) -> Polyhedron | None:
+    """Return the same set in a frame of its own size, or None if it is empty."""
+    for _ in range(_FRAMINGS):
+        tight, old = P.extent(), P.frame
+        if tight is None:
+            return None
+        snug = frame_around(tight, _MOST_SHRINKING * old.width + 4 * P.blur)
+        frame = Bounds(np.maximum(snug.lower, old.lower), np.minimum(snug.upper, old.upper))
+        P = P._replace(frame=frame)
+        if (frame.width > 8 * _MOST_SHRINKING * old.width).all():
+            break
+    return P
+
+
+def needed(P: Polyhedron, rows: Rows, operation: str) -> Indices:
+    """Choose some of the rows, which together with those of P imply the rest.
+
+    Each is tested against those chosen so far, so that the programs are of the size of the answer
+    (Clarkson 1994). Where one fails, the row that its point passes farthest is taken.
+    """
+    if not len(rows.h):
+        return np.zeros(0, np.intp)
+    ceilings, lengths = P.ceilings(rows), nonzero(np.abs(rows.H) @ P.frame.width)
+    taken = np.zeros(len(ceilings), bool)
+    order = np.random.default_rng(0).permutation(len(taken))
+    for start in checked(range(0, len(order), _LOT)):
+        left = order[start : start + _LOT]
+        while len(left):
+            passed, points = P.cut(rows.chosen(taken)).passes(rows.chosen(left))
+            left, points = left[passed], points[passed][:_WITNESSES]
+            if len(left):
+                excess = (points @ rows.H[left].T - ceilings[left]) / lengths[left]
+                taken[left[excess.argmax(axis=1)]] = True
+                check_count(operation, "faces", len(P.rows.h) + int(taken.sum()))
+                left = left[~taken[left]]
+    return np.flatnonzero(taken)
+
+
+def _indispensable(P: Polyhedron, which: Indices) -> Mask:
+    return P.passes(P.rows.chosen(which), which)[0]
+
+
+def minimal(P: Polyhedron, operation: str) -> Polyhedron:
+    """Return the set without any row that the others imply."""
+    return P._replace(rows=P.rows.chosen(minimal_rows(P, operation)))
+
+
+def minimal_rows(P: Polyhedron, operation: str) -> Indices:
+    rows = P.rows
+
+    def only(which: Indices) -> Polyhedron:
+        return P._replace(rows=rows.chosen(which))
+
+    keys = np.round(np.column_stack(P.in_cube()) * (len(P.blur) / FLAT)) + 0.0
+    every = np.fromiter({key.tobytes(): i for i, key in enumerate(keys)}.values(), np.intp)
+    if len(every) > _MOST_COMPARED:
+        every = every[needed(only(every[:0]), rows.chosen(every), operation)]
+    some = rows.chosen(every)
+    ceilings, clear = P.ceilings(some), some.h - SOLVER * np.abs(some.H) @ P.frame.width
+    tops = only(every).maxima(some.H, clear, np.arange(len(every))).bounds
+    # Rows that the set stays clear of can all go at once. Those that it touches may imply each
+    # other, so one of each such group has to come back.
+    is_clear = (tops <= clear) & np.isfinite(tops).all()
+    kept, others = every[tops > ceilings], every[(tops <= ceilings) & ~is_clear]
+    back = others[needed(only(kept), rows.chosen(others), operation)]
+    while len(back) > 1:
+        spare = ~_indispensable(only(np.append(back, kept)), np.arange(len(back)))
+        kept, back = np.append(kept, back[~spare]), back[spare][1:]
+        if len(back) == 1:
+            back = back[_indispensable(only(np.append(back, kept)), np.arange(1))]
+    return np.sort(np.append(kept, back))

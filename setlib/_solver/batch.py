@@ -1,0 +1,178 @@
+"""Many small linear programs over the same half-spaces, solved side by side.
+
+A call to HiGHS costs as much as a hundred pivots in a few dimensions. So the dual simplex method
+runs here on all the costs at once. Its bounds are proved from its multipliers, as HiGHS's are, and
+a program that it does not settle goes to HiGHS.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from setlib._arrays import Array, Entries, Indices, Mask
+from setlib._limits import check_time, checked, current
+from setlib._solver.linear import Constraints, LinearProgram
+from setlib._tolerances import PARALLEL, ROUNDING, SOLVER, THIN, TOUCH, nonzero
+
+# The arrays of one pass hold about this many numbers.
+_ENTRIES = 2**18
+
+# A program takes two or three pivots for each dimension. At this many it is cycling.
+_PIVOTS_PER_DIMENSION = 25
+
+# Rounding builds up in the inverse of a basis, which is renewed at most this often.
+_RENEWALS = 3
+
+# A side of this size or more leaves the whole cube, with room to spare.
+LOOSE = 2.0
+
+
+class Optima(NamedTuple):
+    """For each cost, a proved bound and a point, which attains the bound if that passes its floor.
+
+    The bound is the sum of the sides of the rows in `basis`, times their `weights`. Rows beyond the
+    last stand for faces of the cube. Where there is no point, the bound is -inf.
+    """
+
+    bounds: Array
+    points: Array
+    basis: Indices
+    weights: Array
+
+
+def maximise(
+    H: Array, h: Array, D: Array, floors: Array | None = None, without: Indices | None = None
+) -> Optima:
+    """Maximise each row of D over {z in [-1, 1]^n : H z <= h}, where no row has a 1-norm above 1.
+
+    `h` may have a row for each cost. A cost may stop once its bound is down to its floor, and may
+    go `without` one of the half-spaces.
+    """
+    count, n = D.shape
+    rows = np.concatenate((H, np.eye(n), -np.eye(n)))
+    scale = nonzero(np.abs(D).sum(axis=1))
+    costs = D / scale[:, None]
+    least = np.full(count, -np.inf) if floors is None else floors / scale
+    found = Optima(
+        np.empty(count), np.empty(D.shape), np.empty(D.shape, np.intp), np.empty(D.shape)
+    )
+    size, program = max(_ENTRIES // (len(rows) + n * n), 1), None
+    for start in checked(range(0, count, size)):
+        part = slice(start, start + size)
+        sides = np.ones((len(costs[part]), len(rows)))
+        sides[:, : len(H)] = np.clip(h if h.ndim == 1 else h[part], -LOOSE, LOOSE)
+        if without is not None:
+            sides[np.arange(len(sides)), without[part]] = LOOSE
+        some, settled = _solved(rows, sides, costs[part], least[part])
+        for whole, new in zip(found, some, strict=True):
+            whole[part] = new
+        for index in np.flatnonzero(~settled).tolist():
+            program = program or _program(H)
+            _hand_over(program, sides[index, : len(H)], costs[start + index], found, start + index)
+            if found.bounds[start + index] == -np.inf and without is None and h.ndim == 1:
+                found.bounds[:], found.points[:], found.basis[:], found.weights[:] = (
+                    -np.inf,
+                    0,
+                    0,
+                    0,
+                )
+                return found
+    return found._replace(bounds=found.bounds * scale, weights=found.weights * scale[:, None])
+
+
+def _solved(rows: Array, sides: Array, costs: Array, floors: Array) -> tuple[Optima, Mask]:
+    """Start at the best corner of the cube. Return the results, and which of them are settled."""
+    count, n = costs.shape
+    basis = len(rows) - np.where(costs < 0, n, 2 * n) + np.arange(n)
+    found = Optima(np.zeros(count), np.zeros(costs.shape), basis, np.zeros(costs.shape))
+    settled, left, inverse = np.zeros(count, bool), np.arange(count), rows[basis]
+    for _ in range(_RENEWALS if current().structure or len(rows) == 2 * n else 0):
+        own, cost = (sides, costs) if len(left) == count else (sides[left], costs[left])
+        basis[left] = bases = _pivoted(rows, own, cost, floors[left], basis[left], inverse)
+        B, heights = rows[bases], np.take_along_axis(own, bases, axis=1)
+        try:
+            inverse = np.linalg.inv(B).astype(float, copy=False)
+        except np.linalg.LinAlgError:
+            break
+        points, weights = _right(inverse, heights), _left(cost, inverse)
+        points += _right(inverse, heights - _right(B, points))
+        weights = np.maximum(weights + _left(cost - _left(weights, B), inverse), 0.0)
+        bounds = (weights * heights).sum(axis=1) + np.abs(cost - _left(weights, B)).sum(axis=1)
+        found.bounds[left], found.points[left], found.weights[left] = bounds, points, weights
+        done = bounds <= floors[left]
+        values = (cost * points).sum(axis=1)
+        # Nearly parallel rows magnify the rounding of the weights, and so of the bound.
+        gaps = np.minimum(TOUCH + ROUNDING * np.abs(inverse).sum(axis=(1, 2)), THIN)
+        tight = np.flatnonzero(~done & (bounds - values <= gaps))
+        done[tight] = (points[tight] @ rows.T - own[tight]).max(axis=1) <= TOUCH
+        settled[left] = done
+        left, inverse = left[~done], inverse[~done]
+        if not len(left):
+            break
+    return found, settled
+
+
+def _right(matrices: Array, vectors: Array) -> Array:
+    return np.asarray(np.einsum("kij,kj->ki", matrices, vectors))
+
+
+def _left(vectors: Array, matrices: Array) -> Array:
+    return np.asarray(np.einsum("ki,kij->kj", vectors, matrices))
+
+
+def _pivoted(
+    rows: Array, sides: Array, costs: Array, floors: Array, basis: Indices, inverse: Array
+) -> Indices:
+    """Bring the row that is passed most into each basis, again and again; return the bases."""
+    result, running = basis.copy(), np.arange(len(basis))
+    points = _right(inverse, np.take_along_axis(sides, basis, axis=1))
+    weights, inverse, each = np.maximum(_left(costs, inverse), 0.0), inverse.copy(), running
+    for _ in range(_PIVOTS_PER_DIMENSION * (costs.shape[1] + 1)):
+        check_time()
+        excess = points @ rows.T
+        excess -= sides
+        entering = excess.argmax(axis=1)
+        passed, shares = excess[each, entering], _left(rows[entering], inverse)
+        going = (passed > TOUCH / 4) & ((costs * points).sum(axis=1) > floors)
+        going &= shares.max(axis=1) > SOLVER
+        if not going.all():
+            if not going.any():
+                break
+            running, sides, costs, floors = (a[going] for a in (running, sides, costs, floors))
+            points, weights, inverse = points[going], weights[going], inverse[going]
+            entering, passed, shares = entering[going], passed[going], shares[going]
+            each = each[: len(running)]
+        # Of the rows whose weight runs out first, but for rounding, the steadiest leaves (Harris).
+        usable = np.maximum(shares, SOLVER)
+        step = np.where(shares > SOLVER, (weights + PARALLEL) / usable, np.inf).min(axis=1)
+        leaving = (shares * (weights <= step[:, None] * shares)).argmax(axis=1)
+        pivots = shares[each, leaving]
+        edges, step = inverse[each, :, leaving] / pivots[:, None], weights[each, leaving] / pivots
+        points -= passed[:, None] * edges
+        weights = np.maximum(weights - step[:, None] * shares, 0.0)
+        inverse -= edges[:, :, None] * shares[:, None, :]
+        weights[each, leaving], inverse[each, :, leaving] = step, edges
+        result[running, leaving] = entering
+    return result
+
+
+def _program(H: Array) -> LinearProgram:
+    """Return H z + LOOSE s = h - LOOSE, with a factor s for each row, and h yet to be given."""
+    (m, n), own = H.shape, np.arange(len(H))
+    A = Entries.join(Entries.of(H), Entries(own, n + own, np.full(m, LOOSE)))
+    return LinearProgram(Constraints(A, np.zeros(m), np.zeros(m), np.full(m, TOUCH), n + m))
+
+
+def _hand_over(program: LinearProgram, h: Array, cost: Array, found: Optima, index: int) -> None:
+    n = len(cost)
+    program.retarget(h - LOOSE)
+    best = program.maximise(np.append(cost, 0 * h))
+    if best is None:
+        found.bounds[index] = -np.inf
+        return
+    y = np.maximum(program.unscaled(best.multipliers), 0.0)
+    rest = program.reduced_cost(np.append(cost, 0 * h), best.multipliers)[:n]
+    weights = np.concatenate((y, np.maximum(rest, 0.0), np.maximum(-rest, 0.0)))
+    basis = np.argsort(weights)[-n:]
+    found.bounds[index], found.points[index] = best.bound, best.point[:n]
+    found.basis[index], found.weights[index] = basis, weights[basis]

@@ -1,0 +1,179 @@
+"""The states from which a target can be reached."""
+
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from setlib._arrays import Array, whole
+from setlib._forms import operations, unions
+from setlib._forms.drift import Drift
+from setlib._forms.pieces import Bounds, Interval, Piece, Pieces, outer_box, outer_hull, safe_box
+from setlib._geometry import inequalities
+from setlib._geometry.polyhedra import Rows
+from setlib._limits import checked
+from setlib._sets import storage
+from setlib._sets.classes import HybridZonotope
+from setlib._tolerances import CHARGE, INVERTIBLE, units
+from setlib.reach._analyses.runs import budgeted, recur
+from setlib.reach._systems import regions
+from setlib.reach._systems.base import LinearPlant, Plant, Set, origin, pruned
+from setlib.reach._systems.linear import as_plant
+from setlib.reach._systems.regions import GivenRegion, Region, as_constraints
+from setlib.reach._systems.switched import affine_modes
+
+_OPERATION = "backward"
+
+
+def backward(
+    system: Any,
+    target: Set,
+    steps: int,
+    *,
+    within: GivenRegion | None = None,
+    robust: bool = False,
+    inner: bool = False,
+    outer_factors: int | None = None,
+    outer_pieces: int | None = None,
+) -> list[Set]:
+    """Return [Y0, Y1, ..., Y_steps], where Yk holds the states that can be in `target` k steps on.
+
+    It is exact, grows and costs as `forward` does.
+
+    Parameters
+    ----------
+    within : set, or a pair (H, h) of half-spaces that need not be bounded, optional
+        Only paths that stay in it before the target count. It is over x, or over (x, u). It is
+        needed unless the system is linear with an invertible A, or has bounded regions.
+    robust : bool
+        False asks for some inputs and some noise, as in a safety analysis. True asks for inputs
+        that work whatever the noise does, and takes a `pontryagin_difference` at each step.
+    inner : bool
+        Take the inner form of that difference, which needs no facets and suits any dimension.
+        Every state of the sets can then be steered in, but some that can are left out.
+
+    Examples
+    --------
+    >>> system = sl.reach.LinearSystem([[2]], noise=sl.Box([-1], [1]))
+    >>> sl.reach.backward(system, sl.Box([0], [4]), 1, robust=True)[-1]
+    Box([0.5], [1.5])
+    """
+    plant = as_plant(system, _OPERATION)
+    plant.check_states(target, _OPERATION, "the target")
+    allowed = None if within is None else as_constraints(within, plant, _OPERATION)
+    count = whole(steps, _OPERATION, "the number of steps") + 1
+    if inner and (outer_factors, outer_pieces) != (None, None):
+        raise ValueError(f"{_OPERATION}: sets cannot be inner with an outer reduction")
+    if inner and not plant.dynamics.is_exact:
+        raise ValueError(f"{_OPERATION}: the sets of a nonlinear system are outer, never inner")
+
+    def step(Y: Set, compact: bool) -> Set:
+        if plant.noise is not None:
+            noise = plant.noise.to_hybrid() if compact else plant.noise
+            Y = Y.pontryagin_difference(noise, inner=inner) if robust else Y + -noise
+        return _predecessor(plant, Y, allowed, compact)
+
+    split = not isinstance(plant, LinearPlant)
+    return list(islice(recur(target, budgeted(step, outer_factors, outer_pieces), split), count))
+
+
+def _inverse(A: Array) -> Array | None:
+    """Return the inverse, unless no choice of units makes A well conditioned."""
+    rows = units(np.abs(A).max(axis=1, keepdims=True))
+    try:
+        inverse = np.linalg.inv(A / rows) / rows.T
+        # One step of Newton's method repairs what pivots that were chosen in odd units cost.
+        inverse += inverse @ (np.eye(len(A)) - A @ inverse)
+        # This is the least condition number over all scalings of rows and columns (Bauer 1963).
+        condition = np.abs(np.linalg.eigvals(np.abs(inverse) @ np.abs(A))).max()
+    except np.linalg.LinAlgError:
+        return None
+    return inverse if condition < INVERTIBLE else None
+
+
+def _preimage(piece: Piece, A: Array, inverse: Array) -> Piece:
+    """Map by the inverse, about a point whose own preimage is found to full precision."""
+    if np.count_nonzero(inverse) == len(A):  # It only scales and swaps the axes.
+        return operations.linear(piece, inverse)
+    y = outer_box(piece).lower
+    x = inverse @ y
+    x += inverse @ (y - A @ x)
+    drift = Drift(CHARGE * np.abs(inverse) @ (np.abs(A) @ np.abs(x)))
+    return operations.translate(
+        operations.linear(operations.translate(piece, -y), inverse), x, drift
+    )
+
+
+def _predecessor(plant: Plant, Y: Set, allowed: Region | None, compact: bool) -> Set:
+    """Return the states from which some input leads into Y, before the noise is added."""
+    n = plant.dim
+    if isinstance(plant, LinearPlant) and (allowed is None or allowed.dim == n):
+        aims = Y + -plant.control
+        if isinstance(allowed, HybridZonotope):
+            return allowed.intersect(aims, plant.A)
+        if (inverse := _inverse(plant.A)) is not None:
+            before: Pieces = [
+                _preimage(one, plant.A, inverse) for one in checked(storage.pieces(aims))
+            ]
+            return storage.narrowest(regions.within(before, n, allowed) if allowed else before, n)
+    triples = plant.dynamics.image(_allowed_pairs(plant, Y, allowed, compact), True, compact)
+    last = np.eye(n, triples.dim, triples.dim - n)
+    if compact:
+        return triples.to_hybrid().intersect(Y.to_hybrid(), last).project(range(n))
+    moves = storage.pieces(triples)
+    parts = [unions.intersect(moves, [piece], last) for piece in checked(storage.pieces(Y))]
+    leading = pruned([piece for part in parts for piece in part])
+    return storage.narrowest(leading, triples.dim).project(range(n))
+
+
+def _allowed_pairs(plant: Plant, Y: Set, allowed: Region | None, compact: bool) -> Set:
+    """Return a bounded set with every allowed pair (x, u) that may lead into Y."""
+    n, size = plant.dim, plant.dim + plant.input_dim
+    allowed = allowed or plant.dynamics.domain()
+    if allowed is None:
+        raise ValueError(f"{_OPERATION}: the states may be unbounded; give a set to look `within`")
+    if isinstance(allowed, HybridZonotope) and allowed.dim == n:
+        return plant.pairs(allowed, compact)
+    around = _box_of_sources(plant, Y, allowed)
+    if plant.inputs is None and allowed.dim > n:
+        plant = replace(plant, inputs=around.project(range(n, size)))
+    pairs = plant.pairs(around.project(range(n)), compact)
+    return storage.narrowest(regions.within(storage.pieces(pairs), size, allowed), size)
+
+
+def _around(X: Set) -> Rows:
+    return Rows.of(_box(storage.pieces(X) or [Interval(np.zeros(X.dim), np.zeros(X.dim))]))
+
+
+def _box(pieces: Pieces) -> Bounds:
+    """Return a box with room to spare."""
+    box = outer_hull([Interval(*safe_box(piece)) for piece in pieces])
+    return box.widened(box.width / 8)
+
+
+def _rows(region: Region, start: int, size: int) -> Rows:
+    own = _around(region) if isinstance(region, HybridZonotope) else Rows(*region, 0 * region.h)
+    return own.placed(start, size)
+
+
+def _box_of_sources(plant: Plant, Y: Set, allowed: Region) -> Set:
+    """Bound the pairs by the constraints and, mode by mode, by where they have to land."""
+    n, size = plant.dim, plant.dim + plant.input_dim
+    known = [_rows(allowed, 0, size)]
+    if plant.input_dim and (plant.inputs is not None or allowed.dim == n):
+        known.append(_rows(plant.inputs or origin(plant.input_dim), n, size))
+    if (domain := plant.dynamics.domain()) is not None:
+        known.append(_rows(domain, 0, size))
+    H, h, doubt = _around(Y)
+    cases = [
+        [
+            *known,
+            Rows(H @ mode.M, h - H @ mode.c, doubt),
+            *([_rows(where, 0, size)] if where else []),
+        ]
+        for where, mode in affine_modes(plant.dynamics)
+    ]
+    joined = (Rows.join(*case) for case in cases or [known])
+    parts = unions.present(inequalities.bounded(rows.H, rows.h, _OPERATION) for rows in joined)
+    return storage.narrowest([Interval(*_box(parts))] if parts else [], size)

@@ -1,0 +1,131 @@
+"""Staying within constraints, as a problem on half-spaces, and its two recursions."""
+
+from collections.abc import Iterator
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from setlib._arrays import Array
+from setlib._forms import operations
+from setlib._forms.pieces import Bounds, Interval, Pieces, magnitude, rounding
+from setlib._geometry.elimination import projected
+from setlib._geometry.polyhedra import Polyhedron, Rows, minimal, needed, reframed
+from setlib._limits import check_count, check_time
+from setlib._queries.support import least_support
+from setlib._tolerances import ROUNDING
+
+OPERATION = "maximal invariant set"
+
+# A shrinking set gets a new frame once in so many steps.
+STEPS_PER_FRAME = 8
+
+
+class Model(NamedTuple):
+    """x+ = M (x, u) + a point of `pushes`."""
+
+    M: Array
+    pushes: Pieces
+
+    def about(self, origin: Array) -> "Model":
+        at_rest = operations.linear(Interval(origin, origin), self.M)
+        moved = [operations.add(push, at_rest) for push in self.pushes]
+        return Model(self.M, [operations.translate(push, -origin[: len(self.M)]) for push in moved])
+
+    def blur(self, frame: Bounds) -> Array:
+        """Return what rounding may add to each state in one step."""
+        own = np.max([rounding(push) for push in self.pushes], axis=0)
+        return np.asarray(own + ROUNDING * np.abs(self.M) @ magnitude(frame))
+
+    def pulled(self, rows: Rows, frame: Bounds) -> Rows:
+        """Return the rows on (x, u) by which the next state obeys these, whatever the noise."""
+        H, terms = rows.H @ self.M, np.abs(rows.H) @ np.abs(self.M)
+        H[np.abs(H) <= ROUNDING * terms] = 0.0
+        h = rows.h - least_support(self.pushes, rows.H)
+        doubt = rows.doubt + np.abs(rows.H) @ self.blur(frame)
+        # Scaling by a power of two keeps a long recursion within range, and changes no digit.
+        size = np.maximum(np.abs(H) @ frame.width, np.abs(h))
+        scale = np.ldexp(1.0, np.clip(-np.frexp(size)[1], -500, 500))
+        return Rows(H * scale[:, None], h * scale, doubt * scale)
+
+
+class Staying(NamedTuple):
+    """Keep (x, u) within `allowed` for ever, under any mixture of the models at each step."""
+
+    models: list[Model]
+    allowed: Rows
+    dim: int
+
+    @property
+    def is_steered(self) -> bool:
+        return bool(self.allowed.H.shape[1] > self.dim)
+
+    def about(self, origin: Array) -> "Staying":
+        models = [model.about(origin) for model in self.models]
+        return Staying(models, self.allowed.about(origin), self.dim)
+
+    def pulled(self, rows: Rows, frame: Bounds) -> Rows:
+        none = self.allowed.chosen(slice(0))
+        return Rows.join(none, *(model.pulled(rows, frame) for model in self.models))
+
+    def states(self, frame: Bounds) -> Polyhedron:
+        """Return what the rows without inputs leave of a frame for (x, u)."""
+        n = self.dim
+        rows = self.allowed.chosen(np.count_nonzero(self.allowed.H[:, n:], axis=1) == 0)
+        own = Bounds(frame.lower[:n], frame.upper[:n])
+        return Polyhedron(rows._replace(H=rows.H[:, :n]), own, np.zeros(n))
+
+    def holding(self, P: Polyhedron, frame: Bounds) -> Polyhedron:
+        """Return the allowed pairs (x, u) that lead into P, with u framed as in `frame`."""
+        both = Bounds(
+            *(np.append(x, pair[self.dim :]) for x, pair in zip(P.frame, frame, strict=True))
+        )
+        return Polyhedron(Rows.join(self.allowed, self.pulled(P.rows, both)), both, 0 * both.lower)
+
+    def before(self, pairs: Polyhedron) -> Polyhedron | None:
+        """Return the states of some pairs, or None if there are none."""
+        framed = reframed(pairs)
+        return framed and projected(framed, self.dim, OPERATION)
+
+
+def admissible(problem: Staying, frame: Bounds) -> Iterator[Polyhedron]:
+    """Yield the states that obey the rows for ever more steps (Gilbert and Tan 1991).
+
+    It ends with a set that no step leaves, or with an empty one. A row that is implied now stays
+    implied at every later step, so only new rows are carried on.
+    """
+    P = problem.states(frame)
+    fresh, pruned = P.rows, len(P.rows.h)
+    for step in count():
+        check_time()
+        yield P
+        rows, is_stale = problem.pulled(fresh, P.frame), step % STEPS_PER_FRAME > 0
+        binding = P.passes(rows)[0] if is_stale else np.zeros(len(rows.h), bool)
+        if not binding.any():
+            if (framed := reframed(P)) is None:
+                return
+            P, rows = framed, problem.pulled(fresh, framed.frame)
+            binding = P.passes(rows)[0]
+        if not binding.any():
+            return
+        fresh = rows.chosen(binding)
+        if len(problem.models) > 1:
+            fresh = fresh.chosen(needed(P, fresh, OPERATION))
+            if len(P.rows.h) > 2 * pruned:
+                P = minimal(P, OPERATION)
+                pruned = len(P.rows.h)
+        P = P.cut(fresh)
+        check_count(OPERATION, "faces", len(P.rows.h))
+
+
+def steerable(problem: Staying, frame: Bounds) -> Iterator[Polyhedron]:
+    """Yield the pairs (x, u) from which ever more steps can obey the rows, until none is lost."""
+    P: Polyhedron | None = problem.states(frame)
+    while P is not None:
+        check_time()
+        pairs = problem.holding(P, frame)
+        yield pairs
+        smaller = problem.before(pairs)
+        if smaller is not None and not P.passes(smaller.rows)[0].any():
+            return
+        P = smaller
