@@ -12,10 +12,10 @@ import typer
 from rich.console import Console
 from rich.progress import track
 
-from benchmarks import chart, peers, real, sets, studies, suite, tables
+from benchmarks import chart, observing, peers, polytopes, real, sets, studies, suite, tables
 from benchmarks.chess import read_chess
 
-SECTIONS = ("sets", "growth", "estimator", "studies", "real")
+SECTIONS = ("sets", "growth", "polytopes", "observer", "estimator", "studies", "real")
 
 
 def main(
@@ -74,7 +74,12 @@ def main(
     if "estimator" in chosen:
         results["estimator"] = suite.estimator_figures(effort)
         print(tables.estimator_table(results["estimator"]), end="\n\n")
-    sections = {"studies": studies.run(quick, players), "real": real.run(tabled) if tabled else ()}
+    sections = {
+        "polytopes": polytopes.run(quick),
+        "observer": observing.run(quick),
+        "studies": studies.run(quick, players),
+        "real": real.run(tabled) if tabled else (),
+    }
     for name, section in sections.items():
         for table in section if name in chosen else ():
             results.setdefault(name, []).append(table._asdict())

@@ -36,7 +36,7 @@ def estimate_box(problem: Estimation) -> Array:
     moves = sparse.kron(after, np.eye(n)) - sparse.kron(now, problem.A)
     rows = sparse.vstack((moves, sparse.kron(after, problem.C)))
     errors = [(-problem.noise, problem.noise)] * (n * steps)
-    errors += [(-problem.error, problem.error)] * (2 * steps)
+    errors += [(-problem.error, problem.error)] * problem.outputs.size
     box = _lp_box(
         np.eye(n, sum(rows.shape), n * steps),
         A_eq=sparse.hstack((rows, sparse.eye_array(len(errors)))),

@@ -3,6 +3,7 @@
 import numpy as np
 
 import setlib as sl
+from benchmarks.plants import cube
 from benchmarks.problems import Array, Estimation, General, Linear, Network, Switching
 
 
@@ -11,13 +12,9 @@ def _corners(X: sl.HybridZonotope) -> Array:
     return np.array([box.lower, box.upper])
 
 
-def _cube(dim: int, half: float) -> sl.Box:
-    return sl.Box(np.full(dim, -half), np.full(dim, half))
-
-
 def estimate_box(problem: Estimation) -> Array:
-    X: sl.HybridZonotope = _cube(len(problem.A), 1.0)
-    noise = _cube(X.dim, problem.noise)
+    X: sl.HybridZonotope = cube(len(problem.A), 1.0)
+    noise = cube(X.dim, problem.noise)
     for y in problem.outputs:
         measured = sl.Box(y - problem.error, y + problem.error)
         X = (X.linear_map(problem.A) + noise).intersect(measured, problem.C)
@@ -51,13 +48,13 @@ def general_leaves(X: General) -> int:
 
 
 def image_box(problem: Network) -> Array:
-    return _corners(sl.reach.relu_image(problem.weights, problem.biases, _cube(2, problem.reach)))
+    return _corners(sl.reach.relu_image(problem.weights, problem.biases, cube(2, problem.reach)))
 
 
 def linear_box(problem: Linear) -> Array:
     n = len(problem.A)
     system = sl.reach.LinearSystem(problem.A, noise=sl.Zonotope(problem.noise, np.zeros(n)))
-    return _corners(sl.reach.forward(system, _cube(n, 1.0), problem.steps)[-1])
+    return _corners(sl.reach.forward(system, cube(n, 1.0), problem.steps)[-1])
 
 
 def members(X: General, points: Array) -> Array:

@@ -5,12 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, expm
 
+import setlib as sl
 from benchmarks.problems import Array
 
 
 class Plant(NamedTuple):
     A: Array
     B: Array
+
+
+def cube(dim: int, half: float) -> sl.Box:
+    return sl.Box(np.full(dim, -half), np.full(dim, half))
 
 
 def chain(masses: int, period: float, damping: float, forces: int = 1) -> Plant:
@@ -30,5 +35,5 @@ def chain(masses: int, period: float, damping: float, forces: int = 1) -> Plant:
 
 def integrators(count: int, period: float) -> Plant:
     """Return double integrators side by side, each with a force of its own."""
-    A, B = [[1.0, period], [0.0, 1.0]], [[period**2 / 2], [period]]
+    A, B = np.array([[1, period], [0, 1]]), np.array([[period**2 / 2], [period]])
     return Plant(block_diag(*[A] * count), block_diag(*[B] * count))

@@ -3,6 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+from benchmarks.harness import Measurement
+from cogstate._evaluation.tables import TextTable
+
+Table = TextTable
+
 Record = dict[str, Any]
 
 CONTENDERS = {
@@ -41,6 +46,22 @@ def _cell(result: Record | None) -> str:
         if result.get(name, 0) > noticeable:
             parts.append(f"{label} {result[name]:.2g}")
     return ", ".join(parts)
+
+
+def cost(found: Measurement) -> str:
+    """Return the time and the memory of a call, or why it has none."""
+    if found.seconds is None:
+        return str(found.failure)
+    return _cell({"seconds": found.seconds, "megabytes": found.megabytes})
+
+
+def lead(ours: Measurement, theirs: Measurement, target: float | None = None) -> str:
+    waited = theirs.seconds or theirs.waited
+    if not ours.seconds or not waited:
+        return ""
+    ratio = waited / ours.seconds
+    text = _times(ratio) if theirs.seconds else f"over {_times(ratio)}"
+    return text + (f" ({target:g}x{'' if ratio >= target else ', missed'})" if target else "")
 
 
 def speedup(row: Record, peer: str) -> float | None:

@@ -1,6 +1,7 @@
 """Array types, and the one place where users' numbers are checked and converted."""
 
 import operator
+import threading
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,6 +13,31 @@ Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
 MatrixLike: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
 Seed: TypeAlias = np.random.Generator | int | None
+
+
+# Copying fewer entries than this costs less than keeping track of spare room.
+_WORTH_SHARING = 4096
+
+
+class _Store(np.ndarray[Any, Any]):
+    """Memory that arrays share, each of them a beginning of it. What is `used` never changes."""
+
+    used: int
+
+
+_CLAIMING = threading.Lock()
+
+
+def _appended(start: NDArray[Any], more: NDArray[Any]) -> NDArray[Any]:
+    store, length = start.base, len(start) + len(more)
+    with _CLAIMING:
+        if not (isinstance(store, _Store) and len(start) == store.used and length <= len(store)):
+            store = _Store(length + length // 2, start.dtype)
+            store[: len(start)] = start
+        store.used = length
+    longer = np.ndarray(length, start.dtype, store)
+    longer[len(start) :] = more
+    return longer
 
 
 class Entries(NamedTuple):
@@ -33,6 +59,12 @@ class Entries(NamedTuple):
     @staticmethod
     def join(*blocks: "Entries") -> "Entries":
         return Entries(*map(np.concatenate, zip(*blocks, strict=True)))
+
+    def extended(self, more: "Entries") -> "Entries":
+        """Return `join` of the two, without copying a long matrix each time that it gains a row."""
+        if len(self.values) < _WORTH_SHARING:
+            return Entries.join(self, more)
+        return Entries(*map(_appended, self, more))
 
     def moved(self, down: int, right: int) -> "Entries":
         return Entries(self.rows + down, self.columns + right, self.values)
@@ -98,6 +130,16 @@ def vector(
         array = array.reshape(-1)
     agree(operation, name, len(array), "entries", size, reason)
     return array
+
+
+def with_gaps(value: Any, operation: str, name: str, size: int, reason: str) -> Array:
+    """Read a vector in which NaN, None or a mask marks a gap."""
+    try:
+        given = np.ma.filled(np.ma.asarray(value, float), np.nan)
+    except (TypeError, ValueError):
+        raise ValueError(f"{operation}: {name} must be a regular array of real numbers") from None
+    known = vector(np.where(np.isnan(given), 0.0, given), operation, name, size, reason)
+    return np.where(np.isnan(given).ravel(), np.nan, known)
 
 
 def matrix(

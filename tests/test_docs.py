@@ -154,6 +154,7 @@ def api_reference():
             lines += table("Every set", members(setlib.Box, "X"))
     kinds = (
         setlib.reach.System,
+        setlib.reach.Observer,
         cogstate.Recording,
         cogstate.Model,
         cogstate.Estimator,

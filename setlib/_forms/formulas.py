@@ -35,7 +35,7 @@ def _side_by_side(G: Array, c: Array, drift: Drift, X: Matrices, Y: Matrices) ->
     binary = np.concatenate((X.binary, Y.binary))
     if not len(Y.b):
         return Matrices(G, c, X.A, X.b, binary, X.slack, drift)
-    A = Entries.join(X.A, Y.A.moved(len(X.b), len(X.binary)))
+    A = X.A.extended(Y.A.moved(len(X.b), len(X.binary)))
     b, slack = np.concatenate((X.b, Y.b)), np.concatenate((X.slack, Y.slack))
     return Matrices(G, c, A, b, binary, slack, drift)
 
@@ -43,7 +43,7 @@ def _side_by_side(G: Array, c: Array, drift: Drift, X: Matrices, Y: Matrices) ->
 def constrained(X: Matrices, rows: Array, b: Array, slack: Array) -> Matrices:
     """Add the constraints rows @ factors = b."""
     down, across = rows.nonzero()
-    A = Entries.join(X.A, Entries(down + len(X.b), across, rows[down, across]))
+    A = X.A.extended(Entries(down + len(X.b), across, rows[down, across]))
     b, slack = np.concatenate((X.b, b)), np.concatenate((X.slack, slack))
     return Matrices(X.G, X.c, A, b, X.binary, slack, X.drift)
 

@@ -106,7 +106,7 @@ def _simple_edges(on: Mask, rank: int, below: Mask, above: Mask) -> tuple[Indice
     for side in (below, above):
         own = codes[on[side].nonzero()[1]].reshape(-1, rank)
         keys.append((np.bitwise_xor.reduce(own, axis=1, keepdims=True) ^ own).ravel())
-    _, i, j = np.intersect1d(*keys, return_indices=True)
+    _, i, j = np.intersect1d(keys[0], keys[1], return_indices=True)
     return np.flatnonzero(below)[i // rank], np.flatnonzero(above)[j // rank]
 
 

@@ -25,13 +25,14 @@ def projected(P: Polyhedron, dim: int, operation: str) -> Polyhedron:
     while len(P.blur) > dim:
         if _pair_counts(P, dim).min() > _FEW_PAIRS:
             P = minimal(P, operation)
-        P = _without_axis(P, dim + int(_pair_counts(P, dim).argmin()), operation)
+        P = _without_axis(P, dim + int(_pair_counts(P, dim).argmin()), dim, operation)
     return minimal(P, operation)
 
 
-def check_size(rows: int, dim: int, operation: str) -> None:
-    """Refuse to test so many rows in this dimension, if that would take too long."""
-    check_count(operation, "faces", rows * max(dim / _CHEAP_DIMENSION, 1) ** 3 / _TESTS_PER_FACE)
+def check_size(rows: int, dim: int, spare: int, operation: str) -> None:
+    """Refuse to test so many rows with `spare` coordinates to go, each of which makes more."""
+    each = max((dim + spare) / _CHEAP_DIMENSION, 1) ** 3 / _TESTS_PER_FACE
+    check_count(operation, "faces", rows * spare**2 * each)
 
 
 def _slopes(P: Polyhedron) -> Array:
@@ -72,7 +73,7 @@ def _neighbours(P: Polyhedron, up: Indices, down: Indices, operation: str) -> In
     return np.flatnonzero(is_pair[:-1, :-1])
 
 
-def _without_axis(P: Polyhedron, axis: int, operation: str) -> Polyhedron:
+def _without_axis(P: Polyhedron, axis: int, dim: int, operation: str) -> Polyhedron:
     slopes, size = _slopes(P)[:, axis], magnitude(P.frame)
     others = np.arange(len(size)) != axis
     level = P.rows.chosen(slopes == 0)
@@ -83,7 +84,7 @@ def _without_axis(P: Polyhedron, axis: int, operation: str) -> Polyhedron:
     count = len(up) * len(down)
     is_worth_a_hull = count > _MANY_PAIRS and len(size) <= QHULL_DIMENSION
     pairs = _neighbours(P, up, down, operation) if is_worth_a_hull else None
-    check_size(count if pairs is None else len(pairs), len(size), operation)
+    check_size(count if pairs is None else len(pairs), dim, len(size) - dim, operation)
     is_sifted = pairs is not None or count <= _FEW_PAIRS
     if pairs is None:
         pairs = np.arange(count) if is_sifted else np.random.default_rng(0).permutation(count)

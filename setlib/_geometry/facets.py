@@ -81,9 +81,8 @@ def _eliminated(X: Matrices, operation: str) -> Facets | None:
         return None
     try:
         # Every factor has two rows, and about half of them lean each way on each coordinate.
-        elimination.check_size(
-            (len(image.factors.rows.h) // 4) ** 2 * (spare > 1), n + spare, operation
-        )
+        pairs = (len(image.factors.rows.h) // 4) ** 2
+        elimination.check_size(pairs * (spare > 1), n, spare, operation)
         graph = lifting.graph(image)
         if graph is None:
             return None

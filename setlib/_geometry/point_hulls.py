@@ -15,7 +15,6 @@ from setlib._limits import batches, check_count, checked
 from setlib._tolerances import FLAT, NEARLY_WHOLE, nonzero
 
 
-
 class Facets(NamedTuple):
     """{x : H x <= h}, with unit rows. The `flat` ones come in pairs, across which it is flat."""
 

@@ -98,7 +98,7 @@ class Polyhedron(NamedTuple):
         return batch.Optima(found.bounds + offsets, points, found.basis, weights)
 
     def deepest(self) -> tuple[Array, float]:
-        """Return, in the coordinates of `in_cube`, the point farthest from every row and how far."""
+        """Return the point farthest from every row and how far, in the terms of `in_cube`."""
         H, h = self.in_cube()
         n = H.shape[1]
         with_depth = np.column_stack((H, np.ones(len(h)))) / 2

@@ -13,6 +13,7 @@ from setlib._arrays import Array, Entries, Indices, Mask
 from setlib._errors import SolverError
 from setlib._limits import check_time, current
 from setlib._solver.parallel import interruptibly
+from setlib._solver.staircase import banded
 from setlib._tolerances import MIXED_SOLVER, SOLVER, SOLVER_SMALLEST_ENTRY
 
 # The plain binding: highspy.Highs adds an interrupt handler that swallows Ctrl-C.
@@ -26,7 +27,8 @@ _UNINTERRUPTED_WORK = 4e8
 _CYCLING = 500
 
 # Up to this many entries, the primal simplex method is the quicker when only the cost changes.
-_SMALL = 10_000
+# So it is for a banded form with up to so many in a row.
+_SMALL, _NARROW = 10_000, 40
 _DUAL, _PRIMAL = 1, 4
 
 _OPTIONS = {
@@ -75,12 +77,23 @@ class Model:
         self._columns = np.arange(width, dtype=np.int32)
         self._rows = np.arange(height, dtype=np.int32)
         self._mixed = integer is not None
+        A, extra = (A, 0) if self._mixed else banded(A, height, width)
+        if extra:
+            free = np.full(extra, np.inf)
+            b, lower, upper = (
+                np.append(b, np.zeros(extra)),
+                np.append(lower, -free),
+                np.append(upper, free),
+            )
+            height, width = height + extra, width + extra
         # An iteration passes over the matrix and over factors of the basis, which may be dense.
         iterations = int(_UNINTERRUPTED_WORK / (len(A.values) + height**2 + 10 * width + 1000))
         self._long = self._mixed or iterations < 10
         self._threads = 0
         self._timed = False
-        self._small = not self._mixed and len(A.values) <= _SMALL
+        self._small = not self._mixed and len(A.values) <= max(
+            _SMALL, _NARROW * height * bool(extra)
+        )
         self._feasible_basis = False
         self._method = _DUAL
         for name, value in (_OPTIONS | _MIXED_OPTIONS if self._mixed else _OPTIONS).items():
@@ -157,12 +170,13 @@ class Model:
     def solution(self) -> tuple[Array, Array]:
         """Return the point and the multipliers of the rows."""
         found = self._highs.getSolution()
-        return np.array(found.col_value), np.array(found.row_dual)
+        point, multipliers = np.array(found.col_value), np.array(found.row_dual)
+        return point[: len(self._columns)], multipliers[: len(self._rows)]
 
     def ray(self) -> Array | None:
         """Return the multipliers by which HiGHS claims that there is no solution."""
         status, exists, ray = self._highs.getDualRay()
-        return ray if exists and status != _core.HighsStatus.kError else None
+        return ray[: len(self._rows)] if exists and status != _core.HighsStatus.kError else None
 
     def dual_bound(self) -> float:
         return float(self._highs.getInfo().mip_dual_bound)

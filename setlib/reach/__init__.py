@@ -3,6 +3,7 @@
 from setlib.reach._analyses.backward import backward
 from setlib.reach._analyses.maximal_invariant import maximal_invariant
 from setlib.reach._analyses.minimal_invariant import minimal_invariant_outer
+from setlib.reach._analyses.observer import Observer
 from setlib.reach._analyses.runs import forward
 from setlib.reach._analyses.safety import Safety, check_safety
 from setlib.reach._analyses.tube import outer_tube
@@ -18,6 +19,7 @@ __all__ = [
     "LinearSystem",
     "MixedLogicalSystem",
     "NonlinearSystem",
+    "Observer",
     "PiecewiseAffineSystem",
     "Safety",
     "System",

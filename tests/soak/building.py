@@ -55,11 +55,11 @@ def box_source(frame, cell):
 
 def halfspace_source(frame, rows):
     """Return the text "H, h"."""
-    H, h = frame.halfspaces([_balanced_row(*row) for row in rows])
+    H, h = frame.halfspaces([balanced_row(*row) for row in rows])
     return f"{literal(H)}, {literal(h)}"
 
 
-def _balanced_row(normal, offset):
+def balanced_row(normal, offset):
     return balanced(normal), offset / Fraction(max(map(abs, normal)))
 
 

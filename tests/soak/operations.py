@@ -40,19 +40,19 @@ def _mapped(truth, name, M, frame):
     return truth.then(name, cells, frame=frame, rounding=rounding, drift=drift)
 
 
-def _affine_map(script, truth, M):
+def mapped_by(script, truth, M):
     frame = script.frame(len(M))
     name = script.let(truth.name + call(".affine_map", *truth.frame.map_to(frame, M)))
     return _mapped(truth, name, M, frame)
 
 
 def change_frame(script, truth):
-    return _affine_map(script, truth, identity(truth.dim))
+    return mapped_by(script, truth, identity(truth.dim))
 
 
 def affine_map(script, truth):
     M = shapes.matrix(script.rng, shapes.dimension(script.rng), truth.dim)
-    return _affine_map(script, truth, M)
+    return mapped_by(script, truth, M)
 
 
 def linear_map(script, truth):

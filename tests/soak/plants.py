@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from fractions import Fraction
 
+import numpy as np
+
 from tests.soak import shapes
 from tests.soak.building import box_source, build, build_box, halfspace_source
 from tests.soak.frames import Frame
@@ -25,6 +27,8 @@ from tests.soak.truth import Truth, largest, rounding_of, through
 
 # Bounded regions end at this distance from the origin, past where most runs go.
 DOMAIN = 8
+# The largest size of an eigenvalue of a stable system.
+SPECTRAL_RADIUS = 0.9
 
 
 @dataclass(frozen=True)
@@ -108,6 +112,12 @@ def random_map(rng, dim):
     if not determinant(A) and rng.random() < 0.7:
         return random_map(rng, dim)
     return A, times(HALF, shapes.point(rng, dim))
+
+
+def stable_matrix(rng, dim):
+    A = [times(Fraction(rng.choice([1, 2, 3]), 4), row) for row in shapes.matrix(rng, dim, dim)]
+    radius = np.abs(np.linalg.eigvals(np.array(A, dtype=float))).max()
+    return A if radius <= SPECTRAL_RADIUS else stable_matrix(rng, dim)
 
 
 def linear_plant(script, drive, A, c):

@@ -37,6 +37,11 @@ CASES = {
     "tubes": 15,
     "maximal": 25,
     "minimal": 5,
+    "open_and_uncertain": 10,
+    "shaped": 5,
+    "polytopes": 8,
+    "inner_erosion": 10,
+    "observer": 5,
 }
 
 # The public names that no case writes out, and why.

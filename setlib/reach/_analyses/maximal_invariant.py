@@ -32,6 +32,9 @@ from setlib.reach._systems.regions import GivenRegion, Region, as_constraints
 # pole needs to die away, up to the second number.
 _USUAL_STEPS, _MOST_STEPS = 1000, 100_000
 
+# Testing the rows of several steps at once shares the fixed cost of a batch of programs.
+_AHEAD = 4
+
 # The sides of the first few steps stay the round numbers that they may be.
 _STEPS_OF_DOUBT = 4
 
@@ -167,7 +170,7 @@ def _largest(problem: Staying, box: Bounds, steps: int) -> Piece | None:
 
 def _admissible(problem: Staying, frame: Bounds, steps: int) -> Polyhedron | None:
     last = None
-    for step, last in enumerate(admissible(problem, frame)):  # noqa: B007 (the last is wanted)
+    for step, last in enumerate(admissible(problem, frame, _AHEAD)):  # noqa: B007 (the last is wanted)
         if step >= steps:
             raise gave_up(OPERATION, steps)
     return last

@@ -19,6 +19,7 @@ OPERATION = "maximal invariant set"
 
 # A shrinking set gets a new frame once in so many steps.
 STEPS_PER_FRAME = 8
+_STALE = 64.0
 
 
 class Model(NamedTuple):
@@ -88,34 +89,42 @@ class Staying(NamedTuple):
         return framed and projected(framed, self.dim, OPERATION)
 
 
-def admissible(problem: Staying, frame: Bounds) -> Iterator[Polyhedron]:
+def admissible(problem: Staying, frame: Bounds, ahead: int = 1) -> Iterator[Polyhedron]:
     """Yield the states that obey the rows for ever more steps (Gilbert and Tan 1991).
 
     It ends with a set that no step leaves, or with an empty one. A row that is implied now stays
-    implied at every later step, so only new rows are carried on.
+    implied at every later step, so only new rows are carried on. A single model may test the rows
+    of some steps `ahead` at once; the set is then yielded once for each that adds any.
     """
     P = problem.states(frame)
-    fresh, pruned = P.rows, len(P.rows.h)
-    for step in count():
+    fresh, pruned, is_single = P.rows, len(P.rows.h), len(problem.models) == 1
+    yield P
+    for turn in count():
         check_time()
-        yield P
-        rows, is_stale = problem.pulled(fresh, P.frame), step % STEPS_PER_FRAME > 0
-        binding = P.passes(rows)[0] if is_stale else np.zeros(len(rows.h), bool)
-        if not binding.any():
+        if turn * ahead % STEPS_PER_FRAME == 0:
             if (framed := reframed(P)) is None:
                 return
-            P, rows = framed, problem.pulled(fresh, framed.frame)
-            binding = P.passes(rows)[0]
-        if not binding.any():
-            return
-        fresh = rows.chosen(binding)
-        if len(problem.models) > 1:
-            fresh = fresh.chosen(needed(P, fresh, OPERATION))
+            P = framed
+        levels = [problem.pulled(fresh, P.frame)]
+        while is_single and len(levels) < ahead:
+            levels.append(problem.pulled(levels[-1], P.frame))
+        rows = Rows.join(*levels)
+        binding = P.passes(rows)[0].reshape(len(levels), -1)
+        added = rows.chosen(binding.ravel())
+        if not is_single:
+            added = added.chosen(needed(P, added, OPERATION))
             if len(P.rows.h) > 2 * pruned:
                 P = minimal(P, OPERATION)
                 pruned = len(P.rows.h)
-        P = P.cut(fresh)
+        P, fresh = P.cut(added), levels[-1].chosen(binding[-1]) if is_single else added
         check_count(OPERATION, "faces", len(P.rows.h))
+        yield from [P] * int(binding.any(axis=1).sum())
+        if not len(fresh.h):
+            # In a frame that has become far too large, a row that is passed may not have shown.
+            framed = reframed(P)
+            if framed is None or (_STALE * framed.frame.width >= P.frame.width).all():
+                return
+            P, fresh = framed, P.rows
 
 
 def steerable(problem: Staying, frame: Bounds) -> Iterator[Polyhedron]:

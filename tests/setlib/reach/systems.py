@@ -4,6 +4,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 import setlib as sl
+from benchmarks.plants import cube  # noqa: F401 (shared from here)
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 LEFT, RIGHT = np.array([[0.75, 0.25], [-0.25, 0.75]]), np.array([[0.75, -0.25], [0.25, 0.75]])

@@ -1,6 +1,15 @@
 """The families of cases. Each is a function that takes a `Script` and plays one case on it."""
 
-from tests.soak.families import algebra, enclosures, geometry, invariance, nonlinear, systems, tubes
+from tests.soak.families import (
+    algebra,
+    control,
+    enclosures,
+    geometry,
+    invariance,
+    nonlinear,
+    systems,
+    tubes,
+)
 
 # How many cases of each family there are in one round of the soak. Slow families have fewer.
 SHARES = {
@@ -31,5 +40,10 @@ SHARES = {
     tubes.tubes: 15,
     invariance.maximal: 6,
     invariance.minimal: 4,
+    invariance.open_and_uncertain: 4,
+    invariance.shaped: 3,
+    control.polytopes: 5,
+    control.inner_erosion: 5,
+    control.observer: 3,
 }
 FAMILIES = {family.__name__: family for family in SHARES}

@@ -6,21 +6,23 @@ from fractions import Fraction
 import numpy as np
 
 from tests.soak import plants, shapes
-from tests.soak.building import build, build_box
-from tests.soak.oracle.cells import Cell, box, corners, loosened, pulled_back
+from tests.soak.building import build, build_box, halfspace_source
+from tests.soak.oracle.cells import Cell, box, corners, loosened, polytope, pulled_back
 from tests.soak.oracle.rational import (
     apply,
     compose,
+    determinant,
     diagonal,
     exact,
     extent,
     identity,
     inverse,
+    minus,
     plus,
     times,
     transpose,
 )
-from tests.soak.queries import extents, points
+from tests.soak.queries import examine, extents, points
 from tests.soak.script import RIGHT, UNSAFE, WRONG, Abandoned, between, call, literal
 from tests.soak.shapes import HALF
 from tests.soak.truth import Gauge, known, largest
@@ -33,16 +35,10 @@ NOISE_SIZE = Fraction(1, 13)
 # The systems here contract or expand by a tenth or more at each step, and their shears are
 # small, so an error of each step adds up to at most about this many times itself.
 ACCUMULATION = 16
-# The largest size of an eigenvalue; its 400th power is far below rounding.
-SPECTRAL_RADIUS, TERMS = 0.9, 400
+# This power of the largest eigenvalue is far below rounding.
+TERMS = 400
 # The default tolerance of `minimal_invariant_outer`, in half-widths.
 DEFAULT_TOLERANCE = 1e-3
-
-
-def _stable_matrix(rng, dim):
-    A = [times(Fraction(rng.choice([1, 2, 3]), 4), row) for row in shapes.matrix(rng, dim, dim)]
-    radius = np.abs(np.linalg.eigvals(np.array(A, dtype=float))).max()
-    return A if radius <= SPECTRAL_RADIUS else _stable_matrix(rng, dim)
 
 
 def _about_origin(rng, dim):
@@ -54,7 +50,7 @@ def _settles(script, frame):
     """Return a system, constraints, and the set at which the recursion ends."""
     rng, dim = script.rng, frame.dim
     drive = plants.random_drive(script, frame, inputs=0.4 if dim < 3 else 0, noise_size=NOISE_SIZE)
-    A = _stable_matrix(rng, dim)
+    A = plants.stable_matrix(rng, dim)
     if drive.inputs and dim == 2 and script.chance(0.5):
         A, drive = [(1, 1), (0, 1)], replace(drive, B=[(HALF,), (1,)])
     plant = plants.linear_plant(script, drive, A, (0,) * dim)
@@ -120,7 +116,8 @@ def maximal(script):
     gauge = Gauge(times(ACCUMULATION, one_step))
     for part in cells:
         gauge.polytope(part.rows)
-    name = script.let(f"sl.reach.maximal_invariant({plant.name}, {within.name})")
+    region = f"({halfspace_source(frame, cell.rows)})" if script.chance(0.4) else within.name
+    name = script.let(f"sl.reach.maximal_invariant({plant.name}, {region})")
     truth = within.then(name, cells, drift=gauge.drift)
     script.ask_whether(
         "maximal_invariant", f"{name}.is_empty()", not cells, otherwise=WRONG if cells else UNSAFE
@@ -157,6 +154,45 @@ def _must_be_close(script, truth):
     points.contains_outsider(script, truth)
 
 
+def open_and_uncertain(script):
+    """One or two models with no input, under a slab that only the dynamics may close."""
+    rng = script.rng
+    frame = script.frame(2)
+    drive = plants.random_drive(script, frame, inputs=0, noise_size=NOISE_SIZE)
+    matrices = [plants.stable_matrix(rng, 2) for _ in range(rng.randint(1, 2))]
+    models = [plants.linear_plant(script, drive, A, (0, 0)) for A in matrices]
+    normal = shapes.direction(rng, 2)
+    slab = [(normal, 1), (times(-1, normal), 2)]
+    source = f"sl.reach.maximal_invariant([{', '.join(one.name for one in models)}], "
+    source += f"({halfspace_source(frame, slab)}))"
+
+    def before(rows):
+        noise = models[0].dynamics.noise
+        eroded = [(row, offset - noise.support(row)) for row, offset in rows]
+        return slab + [row for A in matrices for row in pulled_back(eroded, A, (0, 0))]
+
+    if not any(determinant([normal, apply(transpose(A), normal)]) for A in matrices):
+        raise Abandoned("the set is open, and rounding may close it")
+    cell = polytope(before(slab))
+    for _ in range(MOST_STEPS):
+        smaller = cell and polytope(before(cell.rows))
+        if smaller is None or smaller.rank < 2:
+            raise Abandoned("nothing with an interior stays")
+        if smaller.covers(cell):
+            break
+        cell = smaller
+    else:
+        raise Abandoned("the recursion goes on")
+    truth = known(script.let(source), frame, [cell])
+    one_step = largest(*(one.grown(truth.rounding) for one in models))
+    gauge = Gauge(times(ACCUMULATION, one_step))
+    gauge.polytope(cell.rows)
+    truth = truth.then(truth.name, drift=gauge.drift)
+    for one in models:
+        _must_be_invariant(script, one, truth, exact(largest(one_step, truth.rounding)))
+    _must_be_close(script, truth)
+
+
 def _limit_supports(plant, directions):
     """Sum the supports of A^k (B U + c + W). At unit scale floats do this to 1e-14."""
     (mode,) = plant.dynamics.modes
@@ -174,7 +210,10 @@ def minimal(script):
     frame = script.frame(shapes.dimension(rng))
     drive = plants.random_drive(script, frame, inputs=0.3, noise=1)
     plant = plants.linear_plant(
-        script, drive, _stable_matrix(rng, frame.dim), times(HALF, shapes.point(rng, frame.dim))
+        script,
+        drive,
+        plants.stable_matrix(rng, frame.dim),
+        times(HALF, shapes.point(rng, frame.dim)),
     )
     axes = np.eye(frame.dim)
     bounds = box(exact(-_limit_supports(plant, -axes)), exact(_limit_supports(plant, axes)))
@@ -190,6 +229,25 @@ def minimal(script):
         direction = shapes.direction(rng, frame.dim)
         _must_be_tight(script, plant, truth, direction, plus(tolerance, truth.margin()))
         _must_absorb_a_step(script, plant, truth, direction)
+
+
+def shaped(script):
+    """With the normals of a box, the sides are (I - |A|)^-1 times those of the noise."""
+    rng = script.rng
+    frame = script.frame(shapes.dimension(rng))
+    drive = plants.random_drive(script, frame, inputs=0.3, noise=1)
+    A = [times(Fraction(1, 8), row) for row in shapes.matrix(rng, frame.dim, frame.dim)]
+    plant = plants.linear_plant(script, drive, A, (0,) * frame.dim)
+    push, eye = plant.dynamics.control + plant.dynamics.noise, identity(frame.dim)
+    sizes = [tuple(map(abs, row)) for row in A]
+    half = apply(inverse(list(map(minus, eye, sizes))), times(HALF, minus(push.upper, push.lower)))
+    middle = apply(inverse(list(map(minus, eye, A))), times(HALF, plus(push.upper, push.lower)))
+    if not all(half):
+        raise Abandoned("a flat set is given some room")
+    normals = literal([frame.normal(times(sign, row)) for sign in (1, -1) for row in eye])
+    name = script.let(f"sl.reach.minimal_invariant_outer({plant.name}, directions={normals})")
+    truth = known(name, frame, [box(minus(middle, half), plus(middle, half))])
+    examine(script, truth.then(name, rounding=times(ACCUMULATION, plant.grown(truth.rounding))), 6)
 
 
 def _must_be_tight(script, plant, truth, direction, margin):

@@ -18,6 +18,7 @@ QUESTIONS = {
     measures.leaves: 0.7,
     measures.vertices: 1.5,
     measures.halfspaces: 1,
+    measures.chebyshev_ball: 0.3,
     measures.volume: 1,
     measures.estimate_volume: 0.2,
     inclusion.against_cover: 1,

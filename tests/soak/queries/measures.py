@@ -1,11 +1,14 @@
 """Leaves, vertices, half-spaces and volume."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 
 from tests.soak import shapes
+from tests.soak.building import balanced_row
 from tests.soak.oracle import unions
+from tests.soak.oracle.cells import corners, loosened
 from tests.soak.oracle.rational import dot, exact, extent, mean, minus, plus, times
 from tests.soak.queries import extents
 from tests.soak.script import UNSAFE, WRONG, call, literal, right_if
@@ -54,8 +57,8 @@ def _is_among(vertex, points, margin):
 
 
 def vertices(script, truth):
-    corners = [truth.frame.place(vertex) for vertex in truth.hull.vertices]
-    expected = f"a hull with the {len(corners)} vertices {literal(corners)}"
+    placed = [truth.frame.place(vertex) for vertex in truth.hull.vertices]
+    expected = f"a hull with the {len(placed)} vertices {literal(placed)}"
     source = f"{truth.name}.vertices()"
     script.ask("vertices", source, expected, lambda rows: judge_vertices(truth, rows))
 
@@ -78,6 +81,9 @@ def halfspaces(script, truth):
         for point in _just_past_faces(truth):
             if all(dot(normal, point) <= offset for normal, offset in rows):
                 return WRONG
+        is_plain = cell.rank == cell.dim and truth.has_clear_features()
+        if is_plain and len(rows) != len(cell.facets):
+            return WRONG
         return right_if(np.abs(np.linalg.norm(H, axis=1) - 1).max() <= UNIT_LENGTH)
 
     expected = f"the hull of {literal([frame.place(vertex) for vertex in cell.vertices])}"
@@ -90,6 +96,30 @@ def _just_past_faces(truth):
     step = times(NEAR_MISS, truth.margin())
     cell = truth.hull
     return [plus(mean(cell.face(row)), shapes.step_across(row[0], step)) for row in cell.rows]
+
+
+def _ball_rows(truth, margin):
+    """Return the rows on a centre at unit scale and a radius in the frame."""
+    rows = [balanced_row(*row) for row in loosened(truth.hull.rows, margin)]
+    return [((*row, Fraction(math.hypot(*truth.frame.normal(row)))), side) for row, side in rows]
+
+
+def chebyshev_ball(script, truth):
+    if not truth.convex or truth.dim > 4:
+        return
+    no_less_than_zero = ((0,) * truth.dim + (-1,), 0)
+    rows = [*_ball_rows(truth, times(-1, truth.margin())), no_less_than_zero]
+    least = max((corner[-1] for corner in corners(rows)), default=0)
+
+    def judge(ball):
+        point = (*truth.frame.read(ball[0]), Fraction(ball[1]))
+        if any(dot(normal, point) > offset for normal, offset in _ball_rows(truth, truth.margin())):
+            return UNSAFE
+        return right_if(ball[1] >= least)
+
+    script.ask(
+        "chebyshev_ball", f"{truth.name}.chebyshev_ball()", f"a radius of {float(least)}", judge
+    )
 
 
 def _volume_and_allowance(truth):

@@ -1,0 +1,69 @@
+"""A sparse form of the constraints that a long run of measurements leaves.
+
+Each measurement involves all the noise before it, so the matrix is a dense staircase. But the past
+reaches later rows only through the state. A few more variables at every so many steps can stand
+for it, and are found from the numbers alone. Only HiGHS sees this form: its answers are checked on
+the rows as they were given.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from setlib._arrays import Array, Entries
+from setlib._limits import checked
+from setlib._tolerances import PARALLEL
+
+# Smaller or sparser matrices are solved as they are, and larger ones are not made dense.
+_LEAST_ENTRIES, _LEAST_PER_ROW, _MOST_ENTRIES = 15_000, 60, 50_000_000
+
+# The state is written out once for so many rows.
+_ROWS_PER_BLOCK = 16
+
+
+class Banded(NamedTuple):
+    """The same rows on `extra` more columns, and below them a row that is 0 to define each."""
+
+    A: Entries
+    extra: int
+
+
+def banded(A: Entries, height: int, width: int) -> Banded:
+    """Return a form with under half of the entries if there is one, and else the matrix itself."""
+    count, plain = len(A.values), Banded(A, 0)
+    if count < max(_LEAST_ENTRIES, _LEAST_PER_ROW * height) or height * width > _MOST_ENTRIES:
+        return plain
+    dense = A.dense(height, width)
+    ends = width - (dense[:, ::-1] != 0).argmax(axis=1)
+    order = np.argsort(ends, kind="stable")
+    # `through` says how the rows to come depend on the columns in `state`.
+    through, state = np.zeros((height, 0)), order[:0]
+    blocks: list[Entries] = []
+    extra = done = 0
+    for start in checked(range(0, height, _ROWS_PER_BLOCK)):
+        rows = order[start : start + _ROWS_PER_BLOCK]
+        end = int(ends[rows[-1]])
+        columns = np.append(state, np.arange(done, end))
+        table = np.concatenate((through, dense[order[start:], done:end]), axis=1)
+        own, later = table[: len(rows)], table[len(rows) :]
+        summary = _row_space(later)
+        new = extra + np.arange(len(summary))
+        for numbers, values in ((rows, own), (height + new, summary)):
+            down, across, kept = Entries.of(values)
+            blocks.append(Entries(numbers[down], columns[across], kept))
+        blocks.append(Entries(height + new, width + new, -np.ones(len(new))))
+        through, state, extra, done = later @ summary.T, width + new, extra + len(new), end
+        if 2 * sum(len(block.values) for block in blocks) > count or len(new) > 2 * _ROWS_PER_BLOCK:
+            return plain
+    return Banded(Entries.join(*blocks), extra)
+
+
+def _row_space(M: Array) -> Array:
+    """Return orthonormal rows that span those of M, but for rounding."""
+    used = M.any(axis=0)
+    if not used.any():
+        return np.zeros((0, M.shape[1]))
+    _, sizes, rows = np.linalg.svd(np.linalg.qr(M[:, used], mode="r"), full_matrices=False)
+    spanning = np.zeros((np.count_nonzero(sizes > PARALLEL * sizes[0]), M.shape[1]))
+    spanning[:, used] = rows[: len(spanning)]
+    return spanning
