@@ -12,10 +12,21 @@ import typer
 from rich.console import Console
 from rich.progress import track
 
-from benchmarks import chart, observing, peers, polytopes, real, sets, studies, suite, tables
+from benchmarks import (
+    chart,
+    continuous,
+    observing,
+    peers,
+    polytopes,
+    real,
+    sets,
+    studies,
+    suite,
+    tables,
+)
 from benchmarks.chess import read_chess
 
-SECTIONS = ("sets", "growth", "polytopes", "observer", "estimator", "studies", "real")
+SECTIONS = ("sets", "growth", "polytopes", "observer", "continuous", "estimator", "studies", "real")
 
 
 def main(
@@ -35,6 +46,11 @@ def main(
     people: Annotated[
         Path | None, typer.Option("--real", help="A folder with the tables of the real studies.")
     ] = None,
+    models: Annotated[
+        Path | None,
+        typer.Option("--continuous", help="A folder with problems.json and its models."),
+    ] = None,
+    hylaa: Annotated[Path | None, typer.Option(help="A Python that has Hylaa installed.")] = None,
     picture: Annotated[Path | None, typer.Option(help="Also draw a chart to this file.")] = None,
 ) -> None:
     """Compare setlib and cogstate with their peers."""
@@ -77,6 +93,7 @@ def main(
     sections = {
         "polytopes": polytopes.run(quick),
         "observer": observing.run(quick),
+        "continuous": continuous.run(models, quick, hylaa) if models else (),
         "studies": studies.run(quick, players),
         "real": real.run(tabled) if tabled else (),
     }

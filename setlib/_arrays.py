@@ -135,7 +135,7 @@ def vector(
 def with_gaps(value: Any, operation: str, name: str, size: int, reason: str) -> Array:
     """Read a vector in which NaN, None or a mask marks a gap."""
     try:
-        given = np.ma.filled(np.ma.asarray(value, float), np.nan)
+        given: Array = np.ma.filled(np.ma.asarray(value, float), np.nan)
     except (TypeError, ValueError):
         raise ValueError(f"{operation}: {name} must be a regular array of real numbers") from None
     known = vector(np.where(np.isnan(given), 0.0, given), operation, name, size, reason)
@@ -161,6 +161,20 @@ def matrix(
     agree(operation, name, array.shape[0], "rows", rows, reason)
     agree(operation, name, array.shape[1], "columns", columns, reason)
     return array
+
+
+def sparse_matrix(value: Any, operation: str, name: str) -> "sparse.csr_array[np.float64]":
+    """Read a scipy sparse matrix, and keep it so."""
+    stored: Any = sparse.coo_array(value, copy=True)
+    if stored.ndim != 2:
+        raise ValueError(f"{operation}: {name} must be a matrix but has shape {stored.shape}")
+    if stored.dtype.kind == "f" and not (finite := np.isfinite(stored.data)).all():
+        place = [int(axis[finite.argmin()]) for axis in stored.coords]
+        raise ValueError(f"{operation}: {name} holds NaN or infinity at {place}")
+    stored.data = numbers(stored.data, operation, name)
+    result = sparse.csr_array(stored)
+    result.eliminate_zeros()
+    return result
 
 
 def entries(value: Any, operation: str, name: str, rows: int, columns: int, owner: str) -> Entries:

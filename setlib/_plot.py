@@ -14,13 +14,14 @@ from setlib._limits import checked
 from setlib._queries.leaves import leaves
 from setlib._sets import storage
 from setlib._sets.classes import HybridZonotope
+from setlib.reach._analyses.flowpipe import Flowpipe, outlines
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def plot(
-    X: HybridZonotope | Iterable[HybridZonotope],
+    X: HybridZonotope | Iterable[HybridZonotope] | Flowpipe,
     ax: "Axes | None" = None,
     *,
     dims: ArrayLike | None = None,
@@ -29,10 +30,11 @@ def plot(
     label: str | None = None,
     **style: Any,
 ) -> "Axes":
-    """Draw a set, or a sequence of sets in a range of colours, and return the axes.
+    """Draw a set, a sequence of sets in a range of colours, or a flowpipe, and return the axes.
 
     Each leaf is drawn exactly, at the cost of `vertices`: a point as a marker and a segment as
-    a line. In one dimension the k-th set of a sequence is drawn at height k.
+    a line. In one dimension the k-th set of a sequence is drawn at height k. One output of a
+    flowpipe is drawn against time, and two in their plane.
 
     Parameters
     ----------
@@ -49,6 +51,9 @@ def plot(
     """
     import matplotlib.pyplot as plt
 
+    if isinstance(X, Flowpipe):
+        look = {"color": "C0" if color is None else color, "alpha": alpha, "label": label}
+        return _draw_pipe(ax or plt.gca(), X, dims, {"linewidth": 0} | look | style)
     sets = [X] if isinstance(X, HybridZonotope) or not isinstance(X, Iterable) else list(X)
     for index, one in enumerate(sets):
         storage.pieces_of(one, "plot", f"set {index}", sets[0].dim if index else None)
@@ -79,6 +84,26 @@ def plot(
                 hull = Hull(np.column_stack((hull.points, np.full(len(hull.points), index))))
             _draw(ax, hull, shade, alpha, label, style)
             label = None
+    return ax
+
+
+def _draw_pipe(ax: "Axes", pipe: Flowpipe, dims: ArrayLike | None, style: dict[str, Any]) -> "Axes":
+    from matplotlib.patches import PathPatch
+    from matplotlib.path import Path
+
+    outputs = pipe.lower.shape[1]
+    chosen = coordinates(range(min(outputs, 2)) if dims is None else dims, "plot", outputs)
+    if len(chosen) > 2 or ax.name == "3d":
+        raise ValueError("plot: a flowpipe is drawn against time or in a plane")
+    if len(chosen) == 1:
+        low, high = (np.repeat(bounds[:, chosen[0]], 2) for bounds in (pipe.lower, pipe.upper))
+        ax.fill_between(np.repeat(pipe.times, 2)[1:-1], low, high, **style)
+        return ax
+    # As one path, the polygons are quick to draw and do not darken where they overlap.
+    corners = outlines(pipe, chosen)
+    ax.add_artist(PathPatch(Path.make_compound_path_from_polys(corners), **style))
+    ax.update_datalim(corners.reshape(-1, 2))
+    ax.autoscale_view()
     return ax
 
 

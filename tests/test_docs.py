@@ -154,6 +154,8 @@ def api_reference():
             lines += table("Every set", members(setlib.Box, "X"))
     kinds = (
         setlib.reach.System,
+        setlib.reach.ContinuousSystem,
+        setlib.reach.Flowpipe,
         setlib.reach.Observer,
         cogstate.Recording,
         cogstate.Model,

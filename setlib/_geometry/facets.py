@@ -24,6 +24,7 @@ from setlib._geometry.polyhedra import Polyhedron, Rows, frame_around, minimal_r
 from setlib._geometry.qhull import distinct
 from setlib._limits import check_count, check_time
 from setlib._queries.support import Oracle, axes, bounding_box, outer_support
+from setlib._tolerances import FLAT, MEMBER
 
 # Up to this dimension a hull that is grown from supports is worth trying where elimination fails.
 # Elimination goes first unless it has more coordinates to remove than this many above those kept.
@@ -31,6 +32,10 @@ _GROWN_DIMENSION, _SPARE_COORDINATES = 8, 1
 
 # Qhull splits a facet whose vertices are off by rounding. Up to so many rows, that is undone.
 _MOST_REJOINED = 2000
+
+# Rounding moves a corner by several times what it moves the faces, and a row that only touches
+# the corner must still go.
+_CORNER_ROUNDINGS = 8
 
 
 def of(piece: Piece, operation: str) -> tuple[Facets, Array]:
@@ -115,7 +120,7 @@ def framed(piece: Piece, rows: Rows) -> tuple[Polyhedron, Array]:
     box = bounding_box([piece], dimension(piece)) or piece
     (lower, upper), blur = outer_box(box), rounding(box)
     middle = np.where(np.abs(lower) > 4 * (upper - lower), lower / 2 + upper / 2, 0.0)
-    frame = frame_around(Bounds(lower - middle, upper - middle), 16 * blur)
+    frame = frame_around(Bounds(lower - middle, upper - middle), 4 * _CORNER_ROUNDINGS * blur)
     return Polyhedron(rows.about(middle), frame, blur), middle
 
 
@@ -127,7 +132,10 @@ def halfspaces(piece: Piece, operation: str) -> tuple[Array, Array]:
     h = h + np.abs(H) @ drift
     if len(h) <= _MOST_REJOINED and not is_zonotope(piece):
         P = framed(piece, Rows(H, h, 0 * h))[0]
-        flat[minimal_rows(P._replace(blur=np.maximum(P.blur, drift)), operation)] = True
+        blur = _CORNER_ROUNDINGS * np.maximum(P.blur, drift)
+        # An oblique face lets the rounding of one axis show on the others.
+        blur = np.maximum(blur, min((blur / P.frame.width).max(), MEMBER) * P.frame.width)
+        flat[minimal_rows(P._replace(blur=blur), operation)] = True
         H, h = H[flat], h[flat]
     return H, h
 
@@ -142,7 +150,9 @@ def largest_ball(piece: Piece, operation: str) -> tuple[Array, float]:
     ((_, sides, _), frame, blur), middle = framed(piece, Rows(H, h, 0 * h))
     most = frame.width.min()
     both = Bounds(np.append(frame.lower, -most), np.append(frame.upper, most))
-    rows = Rows(np.column_stack((H, np.ones(len(h)))), sides, 0 * h)
+    # The centre keeps off the walls of a long axis, whose rounding may exceed a short one's width.
+    clear = sides - np.abs(H) @ (FLAT * frame.width)
+    rows = Rows(np.column_stack((H, np.ones(len(h)))), clear, 0 * h)
     radius = np.eye(len(blur) + 1)[-1:]
     centre = Polyhedron(rows, both, np.append(blur, 0.0)).maxima(radius).points[0, :-1]
     return middle + centre, max(float((sides - H @ centre).min()), 0.0)

@@ -228,16 +228,20 @@ def least_support(pieces: Pieces, D: Array) -> Array:
     return np.asarray(np.max([np.full(len(D), -math.inf), *found], axis=0))
 
 
+def box_within(values: Array) -> Interval | None:
+    """Return the box with these supports along `axes`, or None if they are those of no set."""
+    upper, below = np.split(values, 2)
+    ends = 0.0 - below, upper
+    return None if values.min() == -math.inf else Interval(np.minimum(*ends), np.maximum(*ends))
+
+
 def bounding_box(pieces: Pieces, dim: int) -> Interval | None:
     """Return the box around the pieces, or None if they are empty. A box is its own."""
     if len(pieces) == 1 and isinstance(pieces[0], Interval):
         return pieces[0]
     if any(map(needs_solver, pieces)):
-        values = support(pieces, axes(dim))
-        if values.min() == -math.inf:
+        if (box := box_within(support(pieces, axes(dim)))) is None:
             return None
-        ends = 0.0 - values[dim:], values[:dim]
-        box = Interval(np.minimum(*ends), np.maximum(*ends))
     elif pieces:
         box = Interval(*outer_hull(pieces))
     else:

@@ -1,7 +1,7 @@
 """What every set stores, and its matrices."""
 
-from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, Generic, NoReturn, TypeVar
@@ -18,11 +18,52 @@ from setlib._limits import current, limits
 S = TypeVar("S")
 
 
+# A set that was made from a recipe keeps its pieces only up to so many generator entries. The
+# sets of a long run would else fill the memory as they are looked at one after another.
+_MOST_KEPT = 20_000
+
+
+class Shortcuts:
+    """What can be answered about a set without its pieces. None has those built and asked."""
+
+    def support(self, D: Array) -> Array | None:
+        return None
+
+    def is_empty(self) -> bool | None:
+        return None
+
+
+_NO_SHORTCUTS = Shortcuts()
+
+
+class Recipe(Shortcuts, ABC):
+    """How to build the pieces of a set; if it `is_cheap`, for no more than a query costs."""
+
+    is_cheap = False
+
+    @abstractmethod
+    def pieces(self) -> Pieces: ...
+
+
+class _Built:
+    """The pieces of a set that has none stored, from its recipe."""
+
+    def __get__(self, owner: "Stored[Any]", _kind: type) -> tuple[Piece, ...]:
+        if owner is None:
+            return ()
+        pieces = tuple(owner._recipe.pieces())
+        entries = sum(piece.G.size for piece in pieces if isinstance(piece, Matrices))
+        if entries <= _MOST_KEPT or not owner._recipe.is_cheap:
+            owner.__dict__["_stored"] = pieces
+        return pieces
+
+
 class Stored(Generic[S]):
     """An immutable union of pieces."""
 
     _dim: int
-    _recipe: Callable[[], Pieces]
+    _recipe: Recipe
+    _stored = _Built()
 
     # Makes numpy leave `M @ X` and `v + X` to the set.
     __array_ufunc__ = None
@@ -32,10 +73,10 @@ class Stored(Generic[S]):
             raise ValueError(f"{type(self).__name__}: a set needs at least one dimension")
         self.__dict__.update(_dim=dim, _stored=tuple(pieces))
 
-    @cached_property
-    def _stored(self) -> tuple[Piece, ...]:
-        """The pieces. A set that was made from a recipe builds them when they are first needed."""
-        return tuple(self._recipe())
+    @property
+    def _shortcut(self) -> Shortcuts:
+        found: Shortcuts = self.__dict__.get("_recipe", _NO_SHORTCUTS)
+        return found if current().structure else _NO_SHORTCUTS
 
     # mypy enforces this. The class is no ABC, which would slow every isinstance check on a set.
     @staticmethod
@@ -48,7 +89,8 @@ class Stored(Generic[S]):
 
     @property
     def _pieces(self) -> Sequence[Piece]:
-        return self._stored if current().structure or not self._stored else (self._compact,)
+        stored = self._stored
+        return stored if current().structure or not stored else (self._compact,)
 
     @cached_property
     def _compact(self) -> Matrices:

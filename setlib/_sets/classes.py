@@ -1,6 +1,5 @@
 """The four set types. Each is a special case, and a subclass, of the one before."""
 
-from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
@@ -18,6 +17,7 @@ from setlib._forms.pieces import (
 from setlib._limits import current
 from setlib._sets import pickling
 from setlib._sets.algebra import Algebra
+from setlib._sets.base import Recipe
 from setlib._sets.geometry import Geometry
 from setlib._sets.queries import Queries
 from setlib._sets.reshaping import Reshaping
@@ -210,7 +210,7 @@ def assemble(kind: type[HybridZonotope], pieces: Pieces, dim: int) -> HybridZono
     return result
 
 
-def deferred(kind: type[HybridZonotope], recipe: Callable[[], Pieces], dim: int) -> HybridZonotope:
+def deferred(kind: type[HybridZonotope], recipe: Recipe, dim: int) -> HybridZonotope:
     result = kind.__new__(kind)
     result.__dict__.update(_dim=dim, _recipe=recipe)
     return result

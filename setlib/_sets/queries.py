@@ -30,7 +30,8 @@ class Queries(Stored[S]):
         """
         D, single = batch(d, "support", "the direction", self._dim)
         with call_limits(time_limit):
-            values = support.safe_support(self._pieces, D)
+            values = self._shortcut.support(D)
+            values = support.safe_support(self._pieces, D) if values is None else values
         return float(values[0]) if single else values
 
     def support_point(self, d: ArrayLike, *, time_limit: float | None = None) -> Array:
@@ -58,7 +59,11 @@ class Queries(Stored[S]):
         box: Interval | None = self.__dict__.get("_box") if current().structure else None
         if box is None:
             with call_limits(time_limit):
-                box = support.bounding_box(self._pieces, self._dim)
+                values = self._shortcut.support(support.axes(self._dim))
+                if values is None:
+                    box = support.bounding_box(self._pieces, self._dim)
+                else:
+                    box = support.box_within(values)
             if box is None:
                 raise EmptySetError("bounding box: the set is empty")
             if current().structure:
@@ -76,8 +81,10 @@ class Queries(Stored[S]):
         >>> (sl.Box([0], [1]) & sl.Box([1], [2])).is_empty()
         False
         """
-        pieces = self._pieces
         with call_limits(time_limit):
+            if (answer := self._shortcut.is_empty()) is not None:
+                return answer
+            pieces = self._pieces
             return all(map(support.needs_solver, pieces)) and all(
                 map(support.is_empty, checked(pieces))
             )

@@ -1,6 +1,7 @@
-"""Reachability for discrete-time systems."""
+"""Reachability, invariance and state estimation."""
 
 from setlib.reach._analyses.backward import backward
+from setlib.reach._analyses.flowpipe import Flowpipe, flowpipe
 from setlib.reach._analyses.maximal_invariant import maximal_invariant
 from setlib.reach._analyses.minimal_invariant import minimal_invariant_outer
 from setlib.reach._analyses.observer import Observer
@@ -9,6 +10,7 @@ from setlib.reach._analyses.safety import Safety, check_safety
 from setlib.reach._analyses.tube import outer_tube
 from setlib.reach._systems.base import System
 from setlib.reach._systems.closed_loop import ClosedLoop
+from setlib.reach._systems.continuous import ContinuousSystem
 from setlib.reach._systems.linear import LinearSystem
 from setlib.reach._systems.networks import relu_graph, relu_image
 from setlib.reach._systems.nonlinear import NonlinearSystem, enclose_graph
@@ -16,6 +18,8 @@ from setlib.reach._systems.switched import MixedLogicalSystem, PiecewiseAffineSy
 
 __all__ = [
     "ClosedLoop",
+    "ContinuousSystem",
+    "Flowpipe",
     "LinearSystem",
     "MixedLogicalSystem",
     "NonlinearSystem",
@@ -26,6 +30,7 @@ __all__ = [
     "backward",
     "check_safety",
     "enclose_graph",
+    "flowpipe",
     "forward",
     "maximal_invariant",
     "minimal_invariant_outer",

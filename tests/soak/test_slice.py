@@ -42,6 +42,7 @@ CASES = {
     "polytopes": 8,
     "inner_erosion": 10,
     "observer": 5,
+    "continuous": 15,
 }
 
 # The public names that no case writes out, and why.
@@ -50,6 +51,7 @@ NOT_CALLED = {
     "LimitError": "counted as a refusal",
     "SolverError": "counted as a refusal, or as undecided",
     "VolumeEstimate": "returned by estimate_volume, and judged there",
+    "Flowpipe": "returned by flowpipe, and judged there",
     "Safety": "returned by check_safety, and judged there",
     "System": "the base of the systems",
     "limits": "every case runs inside it",

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -10,14 +10,18 @@ from setlib._arrays import Array
 from setlib._forms import formulas
 from setlib._forms.drift import Drift
 from setlib._forms.pieces import Matrices, Pieces, as_matrices, magnitude, zonotope
-from setlib._limits import check_time, checked, current
+from setlib._limits import batches, check_time, checked, current
+from setlib._queries.support import support
 from setlib._sets import storage
 from setlib._sets.classes import Box, Zonotope
-from setlib._tolerances import CHARGE
+from setlib._tolerances import CHARGE, NOTICEABLE
 from setlib.reach._systems.base import LinearPlant, Set
 
 # The drift is brought up to date once for this many steps, which would else cost more than they do.
 _STRIDE = 16
+
+# From this step on, a support is found without joining the generators.
+_LONG = 64
 
 
 @dataclass
@@ -34,6 +38,8 @@ class _Run:
     steps: list[tuple[Array, Array, Array]] = field(default_factory=list)
     # For every so many steps: the drift, and the half-widths of what has been added.
     marks: list[tuple[Drift, Array]] = field(default_factory=list)
+    # The latest directions that were asked, and for each step the support of what has been added.
+    sums: tuple[bytes | None, Array] = (None, np.zeros(0))
 
     def __post_init__(self) -> None:
         self.steps.append((self.start.G, self.start.c, self.push.G[:, :0]))
@@ -67,18 +73,48 @@ class _Run:
         )
         return drift.mapped(power, 0 * size).plus(total.dot(each)), half
 
-    def piece(self, step: int) -> Matrices:
+    def _moved(self, step: int) -> tuple[Matrices, Array]:
+        """Return the image of the start, and the half-widths of all that has been added."""
         mark = (step - 1) // _STRIDE
         for known in checked(range(len(self.marks) - 1, mark)):
             self.marks[known + 1 : known + 2] = [self._later(known, (known + 1) * _STRIDE)]
-        G, c, _ = self.steps[step]
+        (G, c, _), (drift, half) = self.steps[step], self._later(mark, step)
+        return self.start.moved_to(G, c, drift), half
+
+    def piece(self, step: int) -> Matrices:
+        moved = self._moved(step)[0]
         added = np.concatenate([block for *_, block in self.steps[: step + 1]], axis=1)
-        moved = self.start.moved_to(G, c, self._later(mark, step)[0])
-        return formulas.add(moved, zonotope(added, 0 * c))
+        return formulas.add(moved, zonotope(added, 0 * moved.c))
+
+    def support(self, step: int, D: Array) -> Array:
+        """Return the support at a step. Asking one step after another costs the same for each."""
+        key, sums = self.sums
+        if key != D.tobytes():
+            key, sums = D.tobytes(), np.zeros((1, len(D)))
+        if step >= len(sums):
+            blocks = np.array([block for *_, block in self.steps[len(sums) : 2 * step]])
+            more = [np.abs(D @ blocks[some]).sum(axis=2) for some in batches(len(blocks), D.size)]
+            sums = np.vstack((sums, sums[-1] + np.cumsum(np.concatenate(more), axis=0)))
+        self.sums = key, sums
+        moved, half = self._moved(step)
+        drift = moved.drift.size + CHARGE * np.abs(moved.c)
+        hidden = np.where(drift > NOTICEABLE * (magnitude(moved) + half), drift, 0.0)
+        return np.asarray(support([moved], D) + sums[step] + np.abs(D) @ hidden)
 
 
-def _joined(runs: list[_Run], step: int) -> Pieces:
-    return [run.piece(step) for run in runs]
+@dataclass
+class _AtStep(storage.Recipe):
+    runs: list[_Run]
+    step: int
+    is_cheap = True
+
+    def pieces(self) -> Pieces:
+        return [run.piece(self.step) for run in self.runs]
+
+    def support(self, D: Array) -> Array | None:
+        if self.step < _LONG or not self.runs or len(D) > 2 * D.shape[1]:
+            return None
+        return np.asarray(np.max([run.support(self.step, D) for run in checked(self.runs)], axis=0))
 
 
 def linear_run(plant: LinearPlant, X: Set) -> Iterator[Set]:
@@ -98,4 +134,4 @@ def linear_run(plant: LinearPlant, X: Set) -> Iterator[Set]:
         step += 1
         for run in runs:
             run.advance()
-        yield storage.deferred(kind, partial(_joined, runs, step), X.dim)
+        yield storage.deferred(kind, _AtStep(runs, step), X.dim)

@@ -1,6 +1,6 @@
 """Whether a system can reach an unsafe set, with a trajectory if it can."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -13,15 +13,20 @@ from setlib._forms import unions
 from setlib._forms.drift import Drift
 from setlib._forms.pieces import Interval, Piece, Pieces, outer_hull, rounding
 from setlib._geometry import faces
-from setlib._limits import checked
+from setlib._limits import checked, current
 from setlib._queries.leaves import each_leaf
 from setlib._queries.support import Oracle, bounding_box
 from setlib._sets import storage
 from setlib._sets.building import cartesian_product
 from setlib._sets.classes import HybridZonotope
 from setlib._tolerances import MEMBER, SUBSET, THIN
+from setlib.reach._adjoint.responses import OPERATION
+from setlib.reach._adjoint.steps import Suspect, suspects
+from setlib.reach._adjoint.timeline import posed
+from setlib.reach._adjoint.verdicts import unsafe_run
 from setlib.reach._analyses.runs import successors
-from setlib.reach._systems.base import Plant, Set, origin, pruned
+from setlib.reach._systems.base import LinearPlant, Plant, Set, origin, pruned
+from setlib.reach._systems.continuous import as_continuous, duration
 from setlib.reach._systems.linear import as_plant
 from setlib.reach._systems.regions import GivenRegions, Region, as_regions, within
 
@@ -43,6 +48,9 @@ class Safety:
         The step at which the trajectory is in the unsafe set.
     states, inputs, noise : array or None
         The trajectory: ``states[k + 1] == system.step(states[k], inputs[k], noise[k])``.
+    times : array or None
+        In continuous time, the time of each state; ``inputs[k]`` is held until ``times[k + 1]``.
+        There is then no noise, and `step` is the index of the last state, which is unsafe.
     """
 
     safe: bool
@@ -50,18 +58,30 @@ class Safety:
     states: Array | None = None
     inputs: Array | None = None
     noise: Array | None = None
+    times: Array | None = None
 
     def __bool__(self) -> bool:
         return self.safe
 
 
-def check_safety(system: Any, X0: Set, unsafe: GivenRegions, steps: int) -> Safety:
-    """Prove that no state from step 0 to `steps` is unsafe, or find the first that is.
+def check_safety(
+    system: Any,
+    X0: Set,
+    unsafe: GivenRegions,
+    steps: int | None = None,
+    *,
+    until: float | None = None,
+) -> Safety:
+    """Prove that no state is unsafe up to step `steps` or time `until`, or find one that is.
 
-    It takes the sets of `forward` and an emptiness test for each. A trajectory is traced back
-    through them and confirmed by simulation. If the sets meet the unsafe one but no trajectory
-    is confirmed, as can happen with the outer sets of a nonlinear system, later steps are tried,
-    and `SolverError` is raised if there is none.
+    In discrete time it finds the first such step, and confirms the trajectory by simulation. A
+    linear system carries the unsafe region's normals back, at a cost in step with the run. Others
+    take the sets of `forward`. If those meet the unsafe set but no trajectory is confirmed, as can
+    happen with the outer sets of a nonlinear system, later steps are tried, and `SolverError` is
+    raised if there is none.
+
+    In continuous time it decides for every real time, refining its grid where the answer is close.
+    If rounding leaves it undecided, `SolverError` has bounds on the peak of -H x.
 
     Parameters
     ----------
@@ -72,29 +92,63 @@ def check_safety(system: Any, X0: Set, unsafe: GivenRegions, steps: int) -> Safe
     >>> drift = sl.reach.LinearSystem([[1]], noise=sl.Box([0], [1]))
     >>> sl.reach.check_safety(drift, sl.Box([0], [1]), sl.Box([3.5], [9]), 10).step
     3
+    >>> swing = sl.reach.ContinuousSystem([[0, 1], [-1, 0]])
+    >>> sl.reach.check_safety(swing, sl.Box([0, 0.9], [0, 1]), ([[-1, 0]], [-1.001]), until=9).safe
+    True
     """
-    name = "safety check"
-    plant = as_plant(system, name)
-    plant.check_states(X0, name, "X0")
-    dangers = as_regions(unsafe, plant.dim, name, "the unsafe set")
-    sets: list[Set] = []
-    undecided = None
-    for X in islice(successors(plant, X0), whole(steps, name, "the number of steps") + 1):
+    if (continuous := as_continuous(system)) is not None:
+        if until is None or steps is not None:
+            raise ValueError(f"{OPERATION}: a system in continuous time takes until=, and no steps")
+        problem = posed(continuous, X0, duration(until, OPERATION, "until"), OPERATION)
+        dangers = as_regions(unsafe, continuous.dim, OPERATION, "the unsafe set")
+        run = problem and unsafe_run(problem, dangers)
+        if run is None:
+            return Safety(True)
+        return Safety(False, len(run.inputs), run.states, run.inputs, None, run.times)
+    plant = as_plant(system, OPERATION)
+    if until is not None:
+        raise ValueError(f"{OPERATION}: a system in discrete time takes steps, and no until=")
+    plant.check_states(X0, OPERATION, "X0")
+    dangers = as_regions(unsafe, plant.dim, OPERATION, "the unsafe set")
+    return _in_steps(plant, X0, dangers, whole(steps, OPERATION, "the number of steps"))
+
+
+def _in_steps(plant: Plant, X0: Set, dangers: list[Region], steps: int) -> Safety:
+    looked_at: Iterable[Suspect] = (Suspect(step, None) for step in range(steps + 1))
+    if isinstance(plant, LinearPlant) and current().structure:
+        looked_at = suspects(plant, X0, dangers, steps)
+    coming, sets, undecided = successors(plant, X0), list[Set](), None
+    for step, run in looked_at:
+        if run is not None:
+            verdict = _simulated(plant, *run)
+            if verdict is not None and any(_ends_in(verdict, danger) for danger in dangers):
+                return verdict
+            continue
+        sets.extend(islice(coming, step + 1 - len(sets)))
         for danger in dangers:
-            met = within(storage.pieces(X), X.dim, danger)
-            if not storage.narrowest(met, X.dim).is_empty():
-                verdict = _witnessed(plant, sets, X, met, danger)
+            met = within(storage.pieces(sets[-1]), plant.dim, danger)
+            if not storage.narrowest(met, plant.dim).is_empty():
+                verdict = _witnessed(plant, sets[:-1], sets[-1], met, danger)
                 if verdict is not None:
                     return verdict
-                undecided = len(sets) if undecided is None else undecided
-        sets.append(X)
+                undecided = step if undecided is None else undecided
     if undecided is not None:
         raise SolverError(
-            f"{name}: undecided; the reachable set meets the unsafe one at step {undecided}, but "
-            "no trajectory confirms it",
+            f"{OPERATION}: undecided; the reachable set meets the unsafe one at step {undecided}, "
+            "but no trajectory confirms it",
             lower=undecided,
         )
     return Safety(True)
+
+
+def _ends_in(verdict: Safety, danger: Region, margin: Array | float = 0.0) -> bool:
+    """Say whether the trajectory ends in the danger, or within a margin of it."""
+    if verdict.states is None:
+        return False
+    end = verdict.states[-1]
+    if isinstance(danger, HybridZonotope) and not np.any(margin) and end not in danger:
+        return False
+    return bool(pruned(within([Interval(end - margin, end + margin)], len(end), danger)))
 
 
 def _witnessed(plant: Plant, sets: list[Set], X: Set, met: Pieces, danger: Region) -> Safety | None:
@@ -105,19 +159,15 @@ def _witnessed(plant: Plant, sets: list[Set], X: Set, met: Pieces, danger: Regio
     pieces, touching = storage.pieces(X), None
     blur = _REPLAY_ROUNDINGS * np.max([rounding(piece) for piece in pieces], axis=0)
 
-    def reaches(end: Array, margin: Array) -> bool:
-        return bool(pruned(within([Interval(end - margin, end + margin)], X.dim, danger)))
-
     for end, noise in _candidates(met):
         verdict = _replayed(plant, sets, Interval(end, end, Drift(noise)))
-        if verdict is None or verdict.states is None:
+        if verdict is None:
             continue
-        end = verdict.states[-1]
-        inside = not isinstance(danger, HybridZonotope) or end in danger
-        if inside and reaches(end, 0 * blur):
+        if _ends_in(verdict, danger):
             return verdict
         if touching is None and (box := bounding_box(pieces, X.dim)):
-            touching = verdict if reaches(end, blur + MEMBER * (box.upper - box.lower)) else None
+            is_near = _ends_in(verdict, danger, blur + MEMBER * (box.upper - box.lower))
+            touching = verdict if is_near else None
     return touching
 
 
@@ -173,10 +223,14 @@ def _replayed(plant: Plant, sets: list[Set], end: Interval) -> Safety | None:
             return None
         state, inputs[k], noise[k] = cause[:n], cause[n : n + m], cause[-n:]
         end = Interval(state, state, end.drift)
-    states = [end.lower]
+    return _simulated(plant, end.lower, inputs, noise)
+
+
+def _simulated(plant: Plant, start: Array, inputs: Array, noise: Array) -> Safety | None:
+    states = [start]
     try:
-        for u, w in zip(inputs, noise, strict=True):
+        for u, w in zip(checked(inputs), noise, strict=True):
             states.append(plant.dynamics.move(np.concatenate((states[-1], u))) + w)
     except ValueError:  # The replay has left the system's regions.
         return None
-    return Safety(False, len(sets), np.array(states), inputs, noise)
+    return Safety(False, len(inputs), np.array(states), inputs, noise)

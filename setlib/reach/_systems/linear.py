@@ -64,6 +64,8 @@ def as_plant(system: Any, operation: str) -> Plant:
         return plant_of(system)
     if hasattr(system, "dt"):
         return plant_of(LinearSystem(system))
+    if hasattr(system, "discretise"):
+        raise TypeError(f"{operation}: it works in discrete time; use system.discretise(period)")
     raise TypeError(f"{operation}: {type(system).__name__} is no system of setlib.reach")
 
 

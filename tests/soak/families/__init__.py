@@ -2,6 +2,7 @@
 
 from tests.soak.families import (
     algebra,
+    continuous,
     control,
     enclosures,
     geometry,
@@ -45,5 +46,6 @@ SHARES = {
     control.polytopes: 5,
     control.inner_erosion: 5,
     control.observer: 3,
+    continuous.continuous: 8,
 }
 FAMILIES = {family.__name__: family for family in SHARES}

@@ -18,6 +18,8 @@ from tests.soak.truth import NEAR_MISS
 CONFIDENCE = 1 - 1e-10
 # Normalising a row costs a few units in the last place.
 UNIT_LENGTH = 1e-12
+# The rounding of a set some tens of thousands of widths from the origin.
+NEAR = 1e-8
 
 
 def leaves(script, truth):
@@ -81,7 +83,10 @@ def halfspaces(script, truth):
         for point in _just_past_faces(truth):
             if all(dot(normal, point) <= offset for normal, offset in rows):
                 return WRONG
-        is_plain = cell.rank == cell.dim and truth.has_clear_features()
+        # Farther out, rounding decides whether a row that touches a corner cuts it.
+        is_plain = (
+            cell.rank == cell.dim and max(truth.rounding) < NEAR and truth.has_clear_features()
+        )
         if is_plain and len(rows) != len(cell.facets):
             return WRONG
         return right_if(np.abs(np.linalg.norm(H, axis=1) - 1).max() <= UNIT_LENGTH)

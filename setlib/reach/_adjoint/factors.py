@@ -1,0 +1,144 @@
+"""Sets as images of factors, so that all that a run has to carry is a linear map of them."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from setlib._arrays import Array, Mask
+from setlib._forms import operations
+from setlib._forms.drift import EXACT
+from setlib._forms.pieces import (
+    Interval,
+    Matrices,
+    Pieces,
+    dimension,
+    hidden_drift,
+    is_constrained,
+    is_convex,
+    is_zonotope,
+    outer_hull,
+)
+from setlib._geometry import faces
+from setlib._geometry.faces import VERTEX_DIMENSION
+from setlib._limits import checked, current
+from setlib._queries.leaves import leaves, leaves_up_to
+from setlib._queries.support import Oracle, is_empty, needs_solver, outer_support, support
+
+
+class Group:
+    """Some factors, which range over a union of `pieces` within the unit cube, or all of it."""
+
+    def __init__(self, size: int, pieces: Pieces | None = None) -> None:
+        self.size, self.pieces = size, pieces
+        self._solved: dict[bytes, float] = {}
+
+    @property
+    def is_convex(self) -> bool:
+        return self.pieces is None or (len(self.pieces) == 1 and is_convex(self.pieces[0]))
+
+    def support(self, D: Array, exact: Mask | None = None) -> Array:
+        """Return the supports; where they need the solver, only bounds for rows not `exact`."""
+        if self.pieces is None:
+            return np.asarray(np.abs(D).sum(axis=1))
+        values = np.max([outer_support(piece, D) for piece in checked(self.pieces)], axis=0)
+        if any(map(needs_solver, self.pieces)):
+            rows = np.arange(len(D)) if exact is None else np.flatnonzero(exact)
+            keys = {row: D[row].tobytes() for row in rows.tolist()}
+            new = [row for row, key in keys.items() if key not in self._solved]
+            found = support(self.pieces, D[new]).tolist()
+            self._solved.update(zip((keys[row] for row in new), found, strict=True))
+            values[rows] = [self._solved[key] for key in keys.values()]
+        return np.asarray(values)
+
+    def tips(self, D: Array) -> Array:
+        if self.pieces is None:
+            return np.where(D > 0, 1.0, -1.0)
+        points = np.array([faces.farthest(Oracle(piece), D) for piece in checked(self.pieces)])
+        return np.asarray(points[(points * D).sum(axis=2).argmax(axis=0), np.arange(len(D))])
+
+
+class Factors(tuple[Group, ...]):
+    """Independent groups, side by side."""
+
+    __slots__ = ()
+
+    def _parts(self, D: Array) -> Iterator[tuple[Group, Array]]:
+        ends = np.cumsum([group.size for group in self])
+        return zip(self, np.split(D, ends[:-1], axis=1), strict=False)
+
+    @property
+    def is_convex(self) -> bool:
+        return all(group.is_convex for group in self)
+
+    @property
+    def is_cube(self) -> bool:
+        return all(group.pieces is None for group in self)
+
+    @property
+    def needs_solver(self) -> bool:
+        return any(needs_solver(piece) for group in self for piece in group.pieces or ())
+
+    def support(self, D: Array, exact: Mask | None = None) -> Array:
+        return sum((group.support(part, exact) for group, part in self._parts(D)), np.zeros(len(D)))
+
+    def tips(self, D: Array) -> Array:
+        return np.hstack([D[:, :0], *(group.tips(part) for group, part in self._parts(D))])
+
+    def convex_parts(self, operation: str) -> list["Factors"]:
+        def parts(group: Group) -> Sequence[Group]:
+            if group.is_convex or group.pieces is None:
+                return [group]
+            return [Group(group.size, [leaf]) for leaf in leaves(group.pieces, operation)]
+
+        return [Factors(choice) for choice in product(*map(parts, self))]
+
+
+class Image(NamedTuple):
+    """{c + G f : f in `group`}; G may be sparse. The set may have drifted by `drift`."""
+
+    c: Array
+    G: Any
+    group: Group
+    drift: Array
+
+    def at(self, factors: Array) -> Array:
+        """Return the point of each row of factors."""
+        return np.asarray(self.c + (self.G @ factors.T).T)
+
+    def magnitude(self) -> Array:
+        return np.asarray(np.abs(self.c) + abs(self.G).sum(axis=1))
+
+
+def point(dim: int) -> Image:
+    return Image(np.zeros(dim), np.zeros((dim, 0)), Group(0), np.zeros(dim))
+
+
+def image_of(pieces: Pieces) -> Image | None:
+    """Return the union of some pieces as an image, or None if it is empty."""
+    if not all(map(is_convex, pieces)) and current().structure:
+        pieces = leaves_up_to(pieces, current().carried) or pieces
+    pieces = [piece for piece in checked(pieces) if not is_empty(piece)]
+    if not pieces:
+        return None
+    dim, only = dimension(pieces[0]), pieces[0]
+    drift = np.max([hidden_drift(piece) for piece in pieces], axis=0)
+    if len(pieces) == 1 and isinstance(only, Matrices) and is_zonotope(only):
+        return Image(only.c, only.G, Group(only.G.shape[1]), drift)
+    lower, upper = outer_hull(pieces)
+    middle, half = lower / 2 + upper / 2, upper / 2 - lower / 2
+    wide = np.flatnonzero(half)
+    G: Any = sparse.csr_array((half[wide], (wide, np.arange(len(wide)))), shape=(dim, len(wide)))
+    if not len(wide) or (len(pieces) == 1 and isinstance(only, Interval)):
+        return Image(middle, G, Group(len(wide)), drift)
+    to_cube = (G.T / half[wide, None] / half[wide, None]).toarray()
+    parts = []
+    for piece in checked(pieces):
+        part = operations.linear(operations.translate(piece, -middle), to_cube)
+        if len(wide) <= VERTEX_DIMENSION and is_convex(part) and is_constrained(part):
+            part = faces.vertices(part, "vertices")
+        drift = np.maximum(drift, G @ hidden_drift(part))
+        parts.append(part._replace(drift=EXACT))
+    return Image(middle, G, Group(len(wide), parts), drift)

@@ -1,0 +1,104 @@
+"""Linear systems in continuous time."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from setlib._arrays import Array, MatrixLike, agree, matrix, sparse_matrix, vector
+from setlib._limits import check_count
+from setlib._sets import storage
+from setlib.reach._systems.base import STATE, Set, square
+from setlib.reach._systems.exponentials import Flow
+from setlib.reach._systems.linear import LinearSystem
+
+
+class ContinuousSystem:
+    """x' = A x + B u + c, with u(t) in `inputs` at all times.
+
+    Parameters
+    ----------
+    A : (n, n) array or scipy sparse matrix, or a continuous StateSpace of python-control or scipy
+    B : (n, m) array, optional
+        The identity if there are `inputs` and no B.
+    c : (n,) array, optional
+    inputs : set, optional
+        The set of u; zero by default.
+    constant_inputs : bool
+        False lets u be any measurable signal. True makes it one unknown value.
+
+    Examples
+    --------
+    >>> lag = sl.reach.ContinuousSystem([[-1]], inputs=sl.Box([0], [1]))
+    >>> sl.reach.check_safety(lag, sl.Box([0], [0]), ([[-1]], [-0.7]), until=1).safe
+    True
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        B: MatrixLike | None = None,
+        c: ArrayLike | None = None,
+        *,
+        inputs: Set | None = None,
+        constant_inputs: bool = False,
+    ) -> None:
+        name = "ContinuousSystem"
+        if hasattr(A, "dt"):
+            if A.dt or not hasattr(A, "B"):
+                raise ValueError(f"{name}: it takes a StateSpace in continuous time")
+            if B is not None:
+                raise ValueError(f"{name}: a StateSpace brings its own B")
+            A, B = A.A, A.B
+        self.A: Any = sparse_matrix(A, name, "A") if sparse.issparse(A) else square(A, name)
+        n = self.dim = int(self.A.shape[0])
+        agree(name, "A", n, "rows", self.A.shape[1], "its number of columns is")
+        if inputs is not None:
+            storage.pieces_of(inputs, name, "inputs")
+        if B is None:
+            check_count(name, "entries", 0 if inputs is None else n * n)
+            B = np.zeros((n, 0)) if inputs is None else np.eye(n)
+        self.B: Array = matrix(B, name, "B", n, None, STATE)
+        self.c: Array = np.zeros(n) if c is None else vector(c, name, "c", n, STATE)
+        self.input_dim = int(self.B.shape[1])
+        if inputs is not None:
+            reason = "the number of columns of B is"
+            agree(name, "inputs", inputs.dim, "dimensions", self.input_dim, reason)
+        self.inputs, self.constant_inputs = inputs, bool(constant_inputs)
+
+    def discretise(self, period: float) -> LinearSystem:
+        """Return the system at the multiples of a period, over each of which the input is held.
+
+        Exact for such inputs, which may differ from step to step. It says nothing of the times
+        between, so "safe" for it is not "safe" for this system. The matrices are dense.
+
+        Examples
+        --------
+        >>> cart = sl.reach.ContinuousSystem([[0, 1], [0, 0]], [[0], [1]])
+        >>> cart.discretise(0.5).step([0, 1], [2])
+        array([0.75, 2.  ])
+        """
+        name, n = "discretise", self.dim
+        if not (period := duration(period, name, "the period")):
+            raise ValueError(f"{name}: the period must be positive")
+        check_count(name, "entries", n * n)
+        flow = Flow(self.A, np.column_stack((self.B, self.c)), period)
+        change = flow.change(0)[:n] * flow.scale[:, None]
+        A = np.eye(n) + change[:, :n] / flow.scale
+        return LinearSystem(A, change[:, n:-1], change[:, -1], inputs=self.inputs)
+
+
+def duration(value: Any, operation: str, name: str) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{operation}: {name} must be a finite time from 0, not {value!r}")
+    return float(value)
+
+
+def as_continuous(system: Any) -> ContinuousSystem | None:
+    """Return the continuous system that an argument is or stands for, if any."""
+    if isinstance(system, ContinuousSystem):
+        return system
+    return ContinuousSystem(system) if hasattr(system, "dt") and not system.dt else None
