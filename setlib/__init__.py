@@ -1,6 +1,6 @@
 """Hybrid zonotopes on HiGHS: exact set operations, and queries that never cut off the set."""
 
-from setlib import reach
+from setlib import network, reach
 from setlib._cvxpy import cvxpy_constraints
 from setlib._errors import EmptySetError, LimitError, SolverError
 from setlib._files.native import from_dict, to_dict
@@ -30,6 +30,7 @@ __all__ = [
     "from_vertices",
     "limits",
     "load",
+    "network",
     "plot",
     "reach",
     "save",

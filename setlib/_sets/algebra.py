@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from setlib._arrays import MatrixLike, agree, coordinates, matrix, vector
 from setlib._forms import formulas, operations, unions
-from setlib._forms.pieces import Interval, magnitude
+from setlib._forms.pieces import Interval, Pieces, magnitude
 from setlib._limits import checked
-from setlib._sets.base import S, Stored, box_of, pieces_of
+from setlib._sets.base import S, Stored, as_set, box_of, pieces_of
 
 
 class Algebra(Stored[S]):
@@ -39,7 +39,11 @@ class Algebra(Stored[S]):
         Box([5.0, 0.0], [6.0, 1.0])
         """
         shift = vector(v, "translation", "the vector", self._dim)
-        return self._like([operations.translate(piece, shift) for piece in checked(self._pieces)])
+        return self._derived(
+            self._shortcut.mapped(None, shift),
+            lambda: [operations.translate(piece, shift) for piece in checked(self._pieces)],
+            self._dim,
+        )
 
     def linear_map(self, M: MatrixLike) -> S:
         """Return {M x : x in X}, also written ``M @ X``; ``2 * X`` and ``-X`` scale.
@@ -52,9 +56,11 @@ class Algebra(Stored[S]):
         >>> [[1, 1]] @ sl.Box([0, 0], [1, 2])
         Box([0.0], [3.0])
         """
-        M = matrix(M, "linear map", "the matrix", columns=self._dim)
-        return self._narrowest(
-            [operations.linear(piece, M) for piece in checked(self._pieces)], len(M)
+        A = matrix(M, "linear map", "the matrix", columns=self._dim)
+        return self._derived(
+            self._shortcut.mapped(A, 0.0),
+            lambda: [operations.linear(piece, A) for piece in checked(self._pieces)],
+            len(A),
         )
 
     def affine_map(self, M: MatrixLike, v: ArrayLike) -> S:
@@ -67,10 +73,13 @@ class Algebra(Stored[S]):
         >>> sl.Box([0], [1]).affine_map([[-2]], [1])
         Box([-1.0], [1.0])
         """
-        M = matrix(M, "affine map", "the matrix", columns=self._dim)
-        v = vector(v, "affine map", "the vector", len(M), "the image has dimension")
-        pieces = [operations.affine(piece, M, v) for piece in checked(self._pieces)]
-        return self._narrowest(pieces, len(M))
+        A = matrix(M, "affine map", "the matrix", columns=self._dim)
+        shift = vector(v, "affine map", "the vector", len(A), "the image has dimension")
+        return self._derived(
+            self._shortcut.mapped(A, shift),
+            lambda: [operations.affine(piece, A, shift) for piece in checked(self._pieces)],
+            len(A),
+        )
 
     def interval_map_outer(self, lower: MatrixLike, upper: MatrixLike) -> S:
         """Enclose {M x : x in X, lower <= M <= upper}.
@@ -126,17 +135,16 @@ class Algebra(Stored[S]):
         """
         operation = "intersection"
         through = None if R is None else matrix(R, operation, "the matrix", columns=self._dim)
-        theirs = pieces_of(other, operation, "the other set", self._dim if R is None else None)
-        if through is not None and isinstance(other, Stored):
-            agree(
-                operation,
-                "the matrix",
-                len(through),
-                "rows",
-                other.dim,
-                "the other set has dimension",
-            )
-        return self._like(unions.intersect(self._pieces, theirs, through))
+        theirs = as_set(other, operation, "the other set", self._dim if R is None else None)
+        if through is not None:
+            reason = "the other set has dimension"
+            agree(operation, "the matrix", len(through), "rows", theirs.dim, reason)
+        shortcuts = self._shortcut.cut(theirs, through)
+        if shortcuts is None and through is None:
+            shortcuts = theirs._shortcut.cut(self, None)
+        return self._derived(
+            shortcuts, lambda: unions.intersect(self._pieces, theirs._pieces, through), self._dim
+        )
 
     def intersect_halfspaces(self, H: MatrixLike, h: ArrayLike) -> S:
         """Return {x in X : H x <= h}.
@@ -149,10 +157,14 @@ class Algebra(Stored[S]):
         Box([0.0, 0.0], [0.5, 2.0])
         """
         operation = "half-space intersection"
-        H = matrix(H, operation, "H", columns=self._dim)
-        h = vector(h, operation, "h", len(H), "the number of rows of H is")
-        parts = (operations.below(piece, H, h) for piece in checked(self._pieces))
-        return self._like(unions.present(parts))
+        normals = matrix(H, operation, "H", columns=self._dim)
+        sides = vector(h, operation, "h", len(normals), "the number of rows of H is")
+
+        def build() -> Pieces:
+            parts = (operations.below(piece, normals, sides) for piece in checked(self._pieces))
+            return unions.present(parts)
+
+        return self._derived(self._shortcut.cut((normals, sides), None), build, self._dim)
 
     def clip(self, box: S, *, outer: bool = False) -> S:
         """Return {min(max(x, lower), upper) : x in X}, the image under clamping to a box.

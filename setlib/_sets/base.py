@@ -1,7 +1,7 @@
 """What every set stores, and its matrices."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, Generic, NoReturn, TypeVar
@@ -32,6 +32,14 @@ class Shortcuts:
     def is_empty(self) -> bool | None:
         return None
 
+    def mapped(self, M: Array | None, v: Array | float) -> "Shortcuts | None":
+        """Return those of M X + v, where None is the identity."""
+        return None
+
+    def cut(self, region: Any, R: Array | None) -> "Shortcuts | None":
+        """Return those of {x in X : R x in region}, which is a set or a pair (H, h)."""
+        return None
+
 
 _NO_SHORTCUTS = Shortcuts()
 
@@ -43,6 +51,28 @@ class Recipe(Shortcuts, ABC):
 
     @abstractmethod
     def pieces(self) -> Pieces: ...
+
+
+class Later(Recipe):
+    """Pieces that are built only if the shortcuts do not suffice."""
+
+    def __init__(self, shortcuts: Shortcuts, build: Callable[[], Pieces]) -> None:
+        self._shortcuts, self._build = shortcuts, build
+
+    def pieces(self) -> Pieces:
+        return self._build()
+
+    def support(self, D: Array) -> Array | None:
+        return self._shortcuts.support(D)
+
+    def is_empty(self) -> bool | None:
+        return self._shortcuts.is_empty()
+
+    def mapped(self, M: Array | None, v: Array | float) -> Shortcuts | None:
+        return self._shortcuts.mapped(M, v)
+
+    def cut(self, region: Any, R: Array | None) -> Shortcuts | None:
+        return self._shortcuts.cut(region, R)
 
 
 class _Built:
@@ -83,6 +113,16 @@ class Stored(Generic[S]):
     @abstractmethod
     def _narrowest(pieces: Pieces, dim: int) -> S:
         """Return the union of the pieces as the narrowest public type that is exact."""
+
+    @staticmethod
+    @abstractmethod
+    def _deferred(recipe: Recipe, dim: int) -> S: ...
+
+    def _derived(self, shortcuts: Shortcuts | None, build: Callable[[], Pieces], dim: int) -> S:
+        """Return the result of an operation; if it has shortcuts, without building it yet."""
+        if shortcuts is None:
+            return self._narrowest(build(), dim)
+        return self._deferred(Later(shortcuts, build), dim)
 
     def _like(self, pieces: Pieces) -> S:
         return self._narrowest(pieces, self._dim)
@@ -153,12 +193,16 @@ class Stored(Generic[S]):
         return A[:, np.flatnonzero(~X.binary)], A[:, np.flatnonzero(X.binary)]
 
 
-def pieces_of(value: Any, operation: str, name: str, dim: int | None = None) -> Sequence[Piece]:
-    """Check that an argument is a set, of dimension `dim` if given, and return its pieces."""
+def as_set(value: Any, operation: str, name: str, dim: int | None = None) -> Stored[Any]:
+    """Check that an argument is a set, of dimension `dim` if given."""
     if not isinstance(value, Stored):
         raise TypeError(f"{operation}: {name} must be a set, not {type(value).__name__}")
     agree(operation, name, value._dim, "dimensions", dim)
-    return value._pieces
+    return value
+
+
+def pieces_of(value: Any, operation: str, name: str, dim: int | None = None) -> Sequence[Piece]:
+    return as_set(value, operation, name, dim)._pieces
 
 
 def box_of(value: Any, operation: str, name: str, dim: int | None = None) -> Interval:

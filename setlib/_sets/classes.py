@@ -68,6 +68,10 @@ class HybridZonotope(
     def _narrowest(pieces: Pieces, dim: int) -> "HybridZonotope":
         return assemble(narrowest_type(pieces), pieces, dim)
 
+    @staticmethod
+    def _deferred(recipe: Recipe, dim: int) -> "HybridZonotope":
+        return deferred(HybridZonotope, recipe, dim)
+
     def bounding_box(self, *, time_limit: float | None = None) -> "Box":
         """Return the smallest box that holds the set, from its `support` along each axis.
 

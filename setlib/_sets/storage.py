@@ -1,7 +1,7 @@
 """How the rest of setlib gets from a set to its pieces, and back."""
 
 from setlib._forms.pieces import Matrices, Pieces, is_convex
-from setlib._sets.base import Recipe, box_of, pieces_of
+from setlib._sets.base import Later, Recipe, Shortcuts, box_of, pieces_of
 from setlib._sets.classes import (
     TYPES,
     HybridZonotope,
@@ -13,7 +13,9 @@ from setlib._sets.classes import (
 
 __all__ = [
     "TYPES",
+    "Later",
     "Recipe",
+    "Shortcuts",
     "assemble",
     "box_of",
     "deferred",

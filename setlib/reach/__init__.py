@@ -1,5 +1,6 @@
 """Reachability, invariance and state estimation."""
 
+from setlib.network._images import relu_graph, relu_image
 from setlib.reach._analyses.backward import backward
 from setlib.reach._analyses.flowpipe import Flowpipe, flowpipe
 from setlib.reach._analyses.maximal_invariant import maximal_invariant
@@ -12,7 +13,6 @@ from setlib.reach._systems.base import System
 from setlib.reach._systems.closed_loop import ClosedLoop
 from setlib.reach._systems.continuous import ContinuousSystem
 from setlib.reach._systems.linear import LinearSystem
-from setlib.reach._systems.networks import relu_graph, relu_image
 from setlib.reach._systems.nonlinear import NonlinearSystem, enclose_graph
 from setlib.reach._systems.switched import MixedLogicalSystem, PiecewiseAffineSystem
 

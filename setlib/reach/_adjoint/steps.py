@@ -12,11 +12,11 @@ from setlib._limits import batches, check_count
 from setlib._queries.support import axes
 from setlib._sets import storage
 from setlib._sets.classes import HybridZonotope
+from setlib._sets.regions import Region
 from setlib._tolerances import PARALLEL, SOLVER
 from setlib.reach._adjoint.factors import Factors, Image, image_of, point
 from setlib.reach._adjoint.responses import OPERATION, Response, Run, Zone, deepest, zones_of
 from setlib.reach._systems.base import LinearPlant, Set
-from setlib.reach._systems.regions import Region
 
 # The first look covers so many steps, and each later one this many times more.
 _FIRST_STEPS, _GROWTH = 256, 8

@@ -11,6 +11,7 @@ from setlib._limits import checked
 from setlib._queries.leaves import leaves
 from setlib._sets import storage
 from setlib._sets.classes import HybridZonotope
+from setlib._sets.regions import Region
 from setlib._tolerances import MEMBER, ROUNDING
 from setlib.reach._adjoint.factors import Factors
 from setlib.reach._adjoint.responses import OPERATION, Run, Zone, deepest, zones_of
@@ -23,7 +24,6 @@ from setlib.reach._adjoint.timeline import (
     undecided,
 )
 from setlib.reach._systems.exponentials import OverflowedError
-from setlib.reach._systems.regions import Region
 
 # A witness is the first run to go this share of the outputs' range into the region, or half as
 # deep as the deepest. One that is shallower than the second share waits for some finer grids, so

@@ -13,14 +13,13 @@ from setlib._forms.pieces import Bounds, Interval, Piece, Pieces, outer_box, out
 from setlib._geometry import inequalities
 from setlib._geometry.polyhedra import Rows
 from setlib._limits import checked
-from setlib._sets import storage
+from setlib._sets import regions, storage
 from setlib._sets.classes import HybridZonotope
+from setlib._sets.regions import GivenRegion, Region
 from setlib._tolerances import CHARGE, INVERTIBLE, units
 from setlib.reach._analyses.runs import budgeted, recur
-from setlib.reach._systems import regions
-from setlib.reach._systems.base import LinearPlant, Plant, Set, origin, pruned
+from setlib.reach._systems.base import LinearPlant, Plant, Set, as_constraints, origin, pruned
 from setlib.reach._systems.linear import as_plant
-from setlib.reach._systems.regions import GivenRegion, Region, as_constraints
 from setlib.reach._systems.switched import affine_modes
 
 _OPERATION = "backward"

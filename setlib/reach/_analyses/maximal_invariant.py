@@ -21,12 +21,12 @@ from setlib._queries.leaves import leaves
 from setlib._queries.support import axes, bounding_box
 from setlib._sets import storage
 from setlib._sets.classes import HybridZonotope
+from setlib._sets.regions import GivenRegion, Region
 from setlib._tolerances import EPS, LIMIT, ROUNDING, THIN, nonzero
 from setlib.reach._analyses.confinement import confining_box, gave_up
 from setlib.reach._analyses.staying import OPERATION, STEPS_PER_FRAME, Model, Staying, admissible
-from setlib.reach._systems.base import STATE, LinearPlant, Set, origin
+from setlib.reach._systems.base import STATE, LinearPlant, Set, as_constraints, origin
 from setlib.reach._systems.linear import linear_plant
-from setlib.reach._systems.regions import GivenRegion, Region, as_constraints
 
 # The steps that are tried by default. Without inputs, a stable system gets as many as its slowest
 # pole needs to die away, up to the second number.

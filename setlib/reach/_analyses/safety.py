@@ -19,16 +19,16 @@ from setlib._queries.support import Oracle, bounding_box
 from setlib._sets import storage
 from setlib._sets.building import cartesian_product
 from setlib._sets.classes import HybridZonotope
+from setlib._sets.regions import GivenRegions, Region, as_regions, within
 from setlib._tolerances import MEMBER, SUBSET, THIN
 from setlib.reach._adjoint.responses import OPERATION
 from setlib.reach._adjoint.steps import Suspect, suspects
 from setlib.reach._adjoint.timeline import posed
 from setlib.reach._adjoint.verdicts import unsafe_run
 from setlib.reach._analyses.runs import successors
-from setlib.reach._systems.base import LinearPlant, Plant, Set, origin, pruned
+from setlib.reach._systems.base import STATE, LinearPlant, Plant, Set, origin, pruned
 from setlib.reach._systems.continuous import as_continuous, duration
 from setlib.reach._systems.linear import as_plant
-from setlib.reach._systems.regions import GivenRegions, Region, as_regions, within
 
 _LEAVES_TRIED = 4
 _TIPS_TRIED = 4
@@ -100,7 +100,7 @@ def check_safety(
         if until is None or steps is not None:
             raise ValueError(f"{OPERATION}: a system in continuous time takes until=, and no steps")
         problem = posed(continuous, X0, duration(until, OPERATION, "until"), OPERATION)
-        dangers = as_regions(unsafe, continuous.dim, OPERATION, "the unsafe set")
+        dangers = as_regions(unsafe, continuous.dim, OPERATION, "the unsafe set", STATE)
         run = problem and unsafe_run(problem, dangers)
         if run is None:
             return Safety(True)
@@ -109,7 +109,7 @@ def check_safety(
     if until is not None:
         raise ValueError(f"{OPERATION}: a system in discrete time takes steps, and no until=")
     plant.check_states(X0, OPERATION, "X0")
-    dangers = as_regions(unsafe, plant.dim, OPERATION, "the unsafe set")
+    dangers = as_regions(unsafe, plant.dim, OPERATION, "the unsafe set", STATE)
     return _in_steps(plant, X0, dangers, whole(steps, OPERATION, "the number of steps"))
 
 

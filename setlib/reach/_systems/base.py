@@ -16,6 +16,7 @@ from setlib._queries.support import is_empty
 from setlib._sets import storage
 from setlib._sets.building import cartesian_product
 from setlib._sets.classes import Box, HybridZonotope
+from setlib._sets.regions import GivenRegion, Region, as_region
 
 Set: TypeAlias = HybridZonotope
 
@@ -164,6 +165,14 @@ def plant_of(system: System) -> Plant:
     dynamics = system._dynamics  # noqa: SLF001 (this is the one way in)
     rest = (system.dim, system.input_dim, system.inputs, system.noise)
     return LinearPlant(dynamics, *rest) if isinstance(dynamics, Affine) else Plant(dynamics, *rest)
+
+
+def as_constraints(given: GivenRegion, plant: Plant, operation: str) -> Region:
+    """Read the region `within` which a system must stay, over x or over (x, u)."""
+    region = as_region(given, operation, "within")
+    if region.dim != plant.dim + plant.input_dim:
+        agree(operation, "within", region.dim, "dimensions", plant.dim, STATE)
+    return region
 
 
 def origin(dim: int) -> Box:

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from setlib._arrays import Array, MatrixLike, agree
+from setlib._arrays import Array, agree
 from setlib._queries.support import axes
 from setlib._sets import storage
+from setlib.network._exact import graph
+from setlib.network._network import GivenWeights, Layers, as_layers, evaluated
 from setlib.reach._systems.base import Dynamics, Set, System
 from setlib.reach._systems.linear import as_plant
-from setlib.reach._systems.networks import Layers, as_layers, graph
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +22,7 @@ class _Controlled(Dynamics):
     layers: Layers
 
     def move(self, pair: Array) -> Array:
-        signals = pair
-        for depth, (W, b) in enumerate(self.layers):
-            signals = W @ (np.maximum(signals, 0.0) if depth else signals) + b
-        return self.plant.move(np.concatenate((pair, signals)))
+        return self.plant.move(np.concatenate((pair, evaluated(self.layers, pair))))
 
     def image(self, pairs: Set, keep: bool, compact: bool) -> Set:
         controlled = graph(self.layers, pairs, compact)
@@ -47,7 +45,7 @@ class ClosedLoop(System):
     plant : system or discrete-time StateSpace
         Its noise stays. If it has no `inputs`, the network's output is not clamped.
     weights, biases
-        As in `relu_graph`.
+        A `Network` alone, or its weights and biases as in `relu_graph`.
 
     Examples
     --------
@@ -57,7 +55,7 @@ class ClosedLoop(System):
     """
 
     def __init__(
-        self, plant: Any, weights: Sequence[MatrixLike], biases: Sequence[ArrayLike]
+        self, plant: Any, weights: GivenWeights, biases: Sequence[ArrayLike] | None = None
     ) -> None:
         name = "ClosedLoop"
         open_loop = as_plant(plant, name)

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from setlib._sets.regions import Halfspaces
 from setlib.reach._systems.base import Plant, System
 from setlib.reach._systems.linear import LinearSystem
-from setlib.reach._systems.regions import Halfspaces
 from setlib.reach._systems.switched import PiecewiseAffineSystem, affine_modes
 
 

@@ -18,6 +18,7 @@ from setlib._queries.support import bounding_box
 from setlib._sets import storage
 from setlib._sets.building import empty, union
 from setlib._sets.classes import HybridZonotope
+from setlib._sets.regions import GivenRegion, Region, as_region, within
 from setlib._tolerances import PARALLEL
 from setlib.reach._systems.base import (
     STATE,
@@ -29,7 +30,6 @@ from setlib.reach._systems.base import (
     pruned,
     square,
 )
-from setlib.reach._systems.regions import GivenRegion, Region, as_region, within
 
 
 def _nearly(pair: Array) -> Interval:

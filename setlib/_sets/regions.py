@@ -1,4 +1,4 @@
-"""Regions of the state space, given as sets or as half-spaces that need not be bounded."""
+"""Regions, given as sets or as half-spaces that need not be bounded."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -12,7 +12,6 @@ from setlib._forms.pieces import Pieces
 from setlib._limits import checked
 from setlib._sets import storage
 from setlib._sets.classes import HybridZonotope
-from setlib.reach._systems.base import STATE, Plant
 
 GivenRegion: TypeAlias = HybridZonotope | tuple[MatrixLike, ArrayLike]
 GivenRegions: TypeAlias = GivenRegion | Sequence[GivenRegion]
@@ -56,24 +55,18 @@ def _is_list_of_regions(given: Any) -> bool:
     return isinstance(second, tuple) or np.shape(second[0]) != (1,) or np.shape(second[1]) != (1,)
 
 
-def as_regions(given: GivenRegions, dim: int, operation: str, name: str) -> list[Region]:
-    """Read a region of the states, or a list of them that stands for their union."""
+def as_regions(
+    given: GivenRegions, dim: int, operation: str, name: str, reason: str
+) -> list[Region]:
+    """Read a region, or a list of them that stands for their union."""
     parts: Any = given
     named = [(name, parts)]
     if _is_list_of_regions(given):
         named = [(f"part {index} of {name}", part) for index, part in enumerate(parts)]
     regions = [as_region(part, operation, label) for label, part in named]
     for (label, _), region in zip(named, regions, strict=True):
-        agree(operation, label, region.dim, "dimensions", dim, STATE)
+        agree(operation, label, region.dim, "dimensions", dim, reason)
     return regions
-
-
-def as_constraints(given: GivenRegion, plant: Plant, operation: str) -> Region:
-    """Read the region `within` which a system must stay, over x or over (x, u)."""
-    region = as_region(given, operation, "within")
-    if region.dim != plant.dim + plant.input_dim:
-        agree(operation, "within", region.dim, "dimensions", plant.dim, STATE)
-    return region
 
 
 def within(pieces: Pieces, dim: int, region: Region) -> Pieces:

@@ -1,13 +1,11 @@
-"""ReLU networks: their exact image and graph."""
+"""The pieces of a network's graph and image: polygons in the plane, and else general matrices."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from setlib._arrays import Array, MatrixLike, agree, matrix, vector
+from setlib._arrays import Array
 from setlib._forms import formulas, operations
 from setlib._forms.drift import EXACT, Drift, largest
 from setlib._forms.pieces import (
@@ -25,24 +23,9 @@ from setlib._limits import check_time, checked, current
 from setlib._queries.leaves import leaves_up_to
 from setlib._queries.support import axes, support
 from setlib._sets import storage
+from setlib._sets.classes import HybridZonotope as Set
 from setlib._tolerances import CHARGE, FLAT
-from setlib.reach._systems.base import Set
-
-Layers: TypeAlias = list[tuple[Array, Array]]
-
-
-def as_layers(
-    weights: Sequence[MatrixLike], biases: Sequence[ArrayLike], dim: int, name: str
-) -> Layers:
-    if not len(weights):
-        raise ValueError(f"{name}: the network needs at least one layer")
-    agree(name, "biases", len(biases), "layers", len(weights), "weights has")
-    layers = []
-    for index, (W, b) in enumerate(zip(weights, biases, strict=True)):
-        W = matrix(W, name, f"weights[{index}]", None, dim, "its input has dimension")
-        dim = len(W)
-        layers.append((W, vector(b, name, f"biases[{index}]", dim, "its layer has size")))
-    return layers
+from setlib.network._network import Layers
 
 
 class _Split(NamedTuple):
@@ -57,7 +40,7 @@ class _Split(NamedTuple):
     blur: Array
 
 
-def _split(layers: Layers, X: Set) -> _Split | None:
+def split_into_polygons(layers: Layers, X: Set) -> _Split | None:
     """Split a set of one or two dimensions, unless it has too many leaves or polygons."""
     if X.dim > 2 or not current().structure:
         return None
@@ -106,8 +89,10 @@ def _drifts(layers: Layers, split: _Split, dim: int) -> list[Drift]:
     ]
 
 
-def _encoded(layers: Layers, X: Set) -> Pieces:
+def encoded(layers: Layers, X: Set) -> Pieces:
     """Return the graph as general matrices, with a binary for each neuron that can switch."""
+    if not storage.pieces(X):
+        return []
     Z, n = storage.matrices(X), X.dim
     for depth, (W, b) in enumerate(checked(layers)):
         M = block_diag(np.eye(n), W) if depth else np.vstack((np.eye(n), W))
@@ -126,58 +111,25 @@ def _encoded(layers: Layers, X: Set) -> Pieces:
 
 
 def graph(layers: Layers, X: Set, compact: bool = False) -> Set:
-    split = None if compact else _split(layers, X)
-    dim = X.dim + len(layers[-1][1])
-    if split is None:
-        return storage.narrowest(_encoded(layers, X) if storage.pieces(X) else [], dim)
+    """Return the graph as polygons where that is possible, and else as general matrices."""
+    split = None if compact else split_into_polygons(layers, X)
+    pieces = encoded(layers, X) if split is None else graph_pieces(layers, split, X.dim)
+    return storage.narrowest(pieces, X.dim + len(layers[-1][1]))
+
+
+def graph_pieces(layers: Layers, split: _Split, dim: int) -> Pieces:
     corners = np.split(split.polygons.values, split.polygons.starts()[1:])
-    return storage.narrowest(list(map(Hull, corners, _drifts(layers, split, X.dim))), dim)
+    return list(map(Hull, corners, _drifts(layers, split, dim)))
 
 
-def relu_graph(weights: Sequence[MatrixLike], biases: Sequence[ArrayLike], X: Set) -> Set:
-    """Return {(x, network(x)) : x in X}, with a ReLU after every layer but the last.
-
-    Exact. With one or two inputs the set is split into the network's affine pieces, with no
-    solver. With more inputs, or more pieces than ``limits(faces=...)``, each neuron that can
-    switch takes two LPs for its bounds, and adds four continuous factors, a binary one and
-    three constraints.
-
-    Parameters
-    ----------
-    weights : list of (outputs, inputs) arrays
-    biases : list of vectors
-
-    Examples
-    --------
-    >>> absolute = sl.reach.relu_graph([[[1], [-1]], [[1, 1]]], [[0, 0], [0]], sl.Box([-2], [1]))
-    >>> [-1.5, 1.5] in absolute, [0.5, 0] in absolute
-    (True, False)
-    """
-    storage.pieces_of(X, "ReLU graph", "X")
-    return graph(as_layers(weights, biases, X.dim, "ReLU graph"), X)
-
-
-def relu_image(weights: Sequence[MatrixLike], biases: Sequence[ArrayLike], X: Set) -> Set:
-    """Return {network(x) : x in X}: exact, as the projection of `relu_graph`.
-
-    Examples
-    --------
-    >>> sl.reach.relu_image([[[1], [-1]], [[1, 1]]], [[0, 0], [0]], sl.Box([-2], [1]))
-    Box([0.0], [2.0])
-    """
-    storage.pieces_of(X, "ReLU image", "X")
-    layers = as_layers(weights, biases, X.dim, "ReLU image")
-    split = _split(layers, X) if len(layers[-1][1]) == 1 else None
-    if split is None:
-        both = graph(layers, X)
-        return both.project(range(X.dim, both.dim))
-    # One output makes each piece an interval, and those that meet join into one.
-    distinct = {id(drift): drift for drift in _drifts(layers, split, X.dim)}
-    polygons, drift = split.polygons, Drift(largest(*distinct.values()).size[X.dim :])
+def intervals(layers: Layers, split: _Split, dim: int) -> Pieces:
+    """Return the image with one output: each polygon's is an interval, and those that meet join."""
+    distinct = {id(drift): drift for drift in _drifts(layers, split, dim)}
+    polygons, drift = split.polygons, Drift(largest(*distinct.values()).size[dim:])
     outputs, starts = polygons.values[:, -1], polygons.starts()
     lower, upper = np.minimum.reduceat(outputs, starts), np.maximum.reduceat(outputs, starts)
     order = np.argsort(lower)
     lower, upper = lower[order], np.maximum.accumulate(upper[order])
     gaps = np.flatnonzero(lower[1:] - upper[:-1] > FLAT * np.ptp(outputs) + drift.size)
     ends = zip(lower[np.r_[0, gaps + 1], None], upper[np.r_[gaps, -1], None], strict=True)
-    return storage.narrowest([Interval(low, high, drift) for low, high in ends], 1)
+    return [Interval(low, high, drift) for low, high in ends]

@@ -1,0 +1,158 @@
+"""Walk a graph that is a chain, and make a network of it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from setlib._limits import checked
+from setlib.network._network import Layers, Network
+from setlib.network._onnx.shapes import ON_CONSTANTS, REAL_TYPES, RESHAPING, Call
+from setlib.network._onnx.signal import OPERATORS, Signal
+from setlib.network._onnx.tensors import Budget, Constant, constant, model_in
+
+MOST_NODES = 10_000
+
+_ARITHMETIC = {"Add": np.add, "Sub": np.subtract, "Mul": np.multiply, "Div": np.divide}
+_READ = "only " + ", ".join([*OPERATORS, *RESHAPING]) + " are read"
+
+# ONNX's codes for the two half-precision types.
+_HALF_TYPES = (10, 16)
+
+
+def load(path: str | os.PathLike[str]) -> Network:
+    """Read a feed-forward ONNX model, with its input and its output flattened row by row.
+
+    It reads MatMul, Gemm, Add, Sub, Mul and Div by constants, Relu, LeakyRelu, Clip, a Conv whose
+    kernel covers its input, and operators that only reshape. A symbolic batch size counts as 1.
+    LeakyRelu and Clip become two ReLUs each. Weights in other files are read only from the
+    model's folder. It needs the extra ``networks``.
+
+    Any other operator, a branch or a subgraph raises `ValueError` with the node's name. So does a
+    file of over 1 GB or 10,000 nodes, or a matrix larger than ``limits(entries=...)``.
+    """
+    try:
+        layers = _Walk(Path(path).parent).through(model_in(Path(path)).graph)
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from None
+    return Network(*zip(*layers, strict=True))
+
+
+class _Walk:
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._budget = folder, Budget()
+        self._constants: dict[str, Constant] = {}
+        # Every tensor so far that depends on the input, and the last of them.
+        self._shapes: dict[str, tuple[int, ...]] = {}
+        self._latest = ""
+
+    def through(self, graph: Any) -> Layers:
+        if len(graph.node) > MOST_NODES:
+            raise ValueError(f"it has more nodes than the limit of {MOST_NODES:,}")
+        if graph.sparse_initializer:
+            raise ValueError("it has sparse tensors, which are not read")
+        for tensor in checked(graph.initializer):
+            self._constants[tensor.name] = constant(tensor, self._folder, self._budget)
+        given = _only([one for one in graph.input if one.name not in self._constants], "inputs")
+        signal = Signal(_shape_of(given), self._budget)
+        self._latest, self._shapes[given.name] = given.name, signal.shape
+        for number, node in enumerate(checked(graph.node)):
+            try:
+                with np.errstate(all="ignore"):
+                    self._visit(node, signal)
+            except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:
+                # numpy raises any of these for operands and attributes that make no sense.
+                name = repr(node.name) if node.name else number
+                raise ValueError(f"node {name} ({node.op_type}): {error}") from None
+        if (output := _only(graph.output, "outputs").name) != self._latest:
+            raise ValueError(
+                f"the graph has a branch: its output {output!r} does not end the chain"
+            )
+        return signal.layers()
+
+    def _visit(self, node: Any, signal: Signal) -> None:
+        kind, places = node.op_type, [k for k, x in enumerate(node.input) if x in self._shapes]
+        known = kind in OPERATORS or kind in ON_CONSTANTS or kind in ("Constant", "Shape")
+        if node.domain not in ("", "ai.onnx") or not known:
+            raise ValueError(f"this operator is not supported; {_READ}")
+        for name in node.input:
+            if name and name not in self._shapes and name not in self._constants:
+                raise ValueError(f"nothing before it makes its operand {name!r}")
+        result = node.output[0] if len(node.output) == 1 else ""
+        if not result or result in self._shapes or result in self._constants:
+            raise ValueError("it must make one result, with a new name")
+        attributes = {one.name: self._value(one) for one in node.attribute}
+        call = Call(attributes, [self._constants.get(name) for name in node.input])
+        if attributes.get("broadcast") and "axis" in attributes:
+            raise ValueError("it broadcasts along an axis, as ONNX did before version 7")
+        if kind == "Shape":
+            shape = self._shapes[node.input[0]] if places else call.needed("operand", 0).shape
+            part = slice(attributes.get("start"), attributes.get("end"))
+            self._constants[result] = np.array(shape[part], np.int64)
+        elif not places:
+            self._constants[result] = self._folded(kind, call)
+        elif len(places) > 1:
+            raise ValueError("the graph has a branch: two of its operands depend on the input")
+        elif (name := node.input[places[0]]) != self._latest:
+            raise ValueError(f"the graph has a branch: {name!r} is used a second time")
+        else:
+            _advance(signal, kind, call, places[0])
+            self._latest, self._shapes[result] = result, signal.shape
+
+    def _value(self, attribute: Any) -> Any:
+        from onnx.helper import get_attribute_value
+
+        if attribute.type == attribute.TENSOR:
+            return constant(attribute.t, self._folder, self._budget)
+        return get_attribute_value(attribute)
+
+    def _folded(self, kind: str, call: Call) -> Constant:
+        """Compute an operator of constants."""
+        if kind == "Constant":
+            values = np.asarray(*call.attributes.values())
+            if values.dtype.kind not in "if":
+                raise ValueError("it does not hold real numbers")
+            return values
+        first = call.needed("operand", 0)
+        if kind in _ARITHMETIC:
+            second = call.needed("operand", 1)
+            self._budget.spend(np.broadcast_shapes(first.shape, second.shape))
+            return np.asarray(_ARITHMETIC[kind](first, second)).astype(first.dtype)
+        if kind not in ON_CONSTANTS:
+            raise ValueError("it acts on constants alone; fold them when exporting")
+        sizes = [operand.size for operand in call.operands if operand is not None]
+        self._budget.spend(sizes if kind == "Gather" else [sum(sizes)])
+        return np.asarray(ON_CONSTANTS[kind](first, call))
+
+
+def _advance(signal: Signal, kind: str, call: Call, place: int) -> None:
+    if kind == "Cast" and call.attributes.get("to") in REAL_TYPES:
+        return
+    if kind in RESHAPING and not place:
+        signal.shape = RESHAPING[kind](np.empty(signal.shape, bool), call).shape
+    elif kind not in OPERATORS:
+        raise ValueError(f"this operator is not supported; {_READ}")
+    elif place >= OPERATORS[kind][1]:
+        raise ValueError(f"its operand {place + 1} must be a constant")
+    else:
+        OPERATORS[kind][0](signal, call, place)
+
+
+def _only(tensors: Any, what: str) -> Any:
+    if len(tensors) != 1:
+        names = ", ".join(repr(tensor.name) for tensor in tensors[:8])
+        reason = f"a branch: it has {len(tensors)} {what} ({names})" if tensors else f"no {what}"
+        raise ValueError(f"the graph has {reason}")
+    return tensors[0]
+
+
+def _shape_of(given: Any) -> tuple[int, ...]:
+    """Return the shape of the input, with a batch of one where its size is left open."""
+    tensor = given.type.tensor_type
+    if tensor.elem_type not in REAL_TYPES + _HALF_TYPES:
+        raise ValueError(f"the input {given.name!r} does not hold floating-point numbers")
+    sizes = [axis.dim_value for axis in tensor.shape.dim]
+    if not tensor.HasField("shape") or sum(size < 1 for size in sizes) > 1:
+        raise ValueError(f"the input {given.name!r} needs a size on every axis but the batch")
+    return tuple(max(size, 1) for size in sizes)

@@ -1,0 +1,171 @@
+"""The one tensor that depends on the input, as it is carried through the operators."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from setlib._arrays import Array
+from setlib.network._network import Layers
+from setlib.network._onnx.shapes import Call
+from setlib.network._onnx.tensors import Budget, Constant
+
+# Exporters write the largest float for a side of a Clip that is open.
+_OPEN = float(np.finfo(np.float32).max)
+
+
+class Signal:
+    """W s + b in some `shape`, where s is the signal after the last ReLU.
+
+    W stays sparse until a matrix is applied, since it starts as an identity.
+    """
+
+    def __init__(self, shape: tuple[int, ...], budget: Budget) -> None:
+        budget.spend(shape)
+        self.shape, self._budget = shape, budget
+        self._layers: Layers = []
+        self._W: Any = sparse.eye_array(self.size, format="csr")
+        self._b: Array = np.zeros(self.size)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def layers(self) -> Layers:
+        return [*self._layers, (self._dense(), self._b)]
+
+    def _dense(self) -> Array:
+        if not sparse.issparse(self._W):
+            return np.asarray(self._W)
+        self._budget.spend(self._W.shape)
+        return np.asarray(self._W.toarray())
+
+    def _apply(self, M: Any, shape: tuple[int, ...]) -> None:
+        is_dense = not (sparse.issparse(M) and sparse.issparse(self._W))
+        self._budget.spend((M.shape[0], self._W.shape[1] if is_dense else 1))
+        self._W, self._b, self.shape = M @ self._W, M @ self._b, shape
+        self._check()
+
+    def _check(self) -> None:
+        weights = self._W.data if sparse.issparse(self._W) else self._W
+        if not (np.isfinite(weights).all() and np.isfinite(self._b).all()):
+            raise ValueError("it makes weights that are NaN or infinite")
+        if not self.size:
+            raise ValueError("it leaves no numbers")
+
+    def _select(self, entries: Constant, factors: Constant | float = 1.0) -> None:
+        """Become these entries of the present tensor, each times its factor."""
+        values = np.broadcast_to(factors, entries.shape).astype(float).ravel()
+        places = np.arange(entries.size), entries.ravel()
+        self._apply(sparse.csr_array((values, places), (entries.size, self.size)), entries.shape)
+
+    def _entries(self) -> Constant:
+        return np.arange(self.size).reshape(self.shape)
+
+    def scale(self, factors: Constant) -> None:
+        shape = np.broadcast_shapes(self.shape, factors.shape)
+        self._budget.spend(shape)
+        self._select(np.broadcast_to(self._entries(), shape), factors)
+
+    def shift(self, offsets: Constant) -> None:
+        if np.broadcast_shapes(self.shape, offsets.shape) != self.shape:
+            self.scale(np.ones(offsets.shape))
+        self._b = self._b + np.broadcast_to(offsets, self.shape).ravel()
+        self._check()
+
+    def transpose(self) -> None:
+        if len(self.shape) > 1:
+            self._select(self._entries().swapaxes(-1, -2))
+
+    def multiply(self, M: Constant, is_left: bool) -> None:
+        """Become the matrix product with M, which is on the right if the signal `is_left`."""
+        if not is_left:
+            self.transpose()
+            self.multiply(M.T, True)
+            return self.transpose() if M.ndim > 1 else None
+        if M.ndim not in (1, 2) or self.shape[-1:] != M.shape[:1]:
+            raise ValueError(f"a signal of shape {self.shape} does not fit weights of {M.shape}")
+        rows, block = self.size // len(M), M.reshape(len(M), -1).T.astype(float)
+        self._budget.spend((rows, rows, M.size))
+        whole = block if rows == 1 else np.kron(np.eye(rows), block)
+        return self._apply(whole, self.shape[:-1] + M.shape[1:])
+
+    def bend(self, kinks: list[tuple[float, float, float]], offset: float = 0.0) -> None:
+        """Become offset plus weight * relu(sign * (z - place)) for each (weight, sign, place)."""
+        weights, signs, places = np.array(kinks).T
+        W, size = self._dense(), self.size
+        self._budget.spend((len(kinks), W.size))
+        biases = signs[:, None] * (self._b - places[:, None])
+        self._layers.append((np.concatenate([sign * W for sign in signs]), biases.ravel()))
+        self._W = sparse.hstack([weight * sparse.eye_array(size) for weight in weights], "csr")
+        self._b = np.full(size, offset)
+        self._check()
+
+
+def _other(call: Call, place: int) -> Constant:
+    return call.needed("operand", 1 - min(place, 1))
+
+
+def _subtract(signal: Signal, call: Call, place: int) -> None:
+    if place:
+        signal.scale(np.array(-1.0))
+    signal.shift(_other(call, place) * (1.0 if place else -1.0))
+
+
+def _gemm(signal: Signal, call: Call, place: int) -> None:
+    is_turned = call.attributes.get("transA", 0), call.attributes.get("transB", 0)
+    M = _other(call, place) * call.attributes.get("alpha", 1.0)
+    if len(signal.shape) > 2:  # Early versions of ONNX flatten it.
+        signal.shape = (signal.shape[0], signal.size // signal.shape[0])
+    if is_turned[place]:
+        signal.transpose()
+    signal.multiply(M.T if is_turned[1 - place] else M, not place)
+    signal.shift(np.asarray(call.attributes.get("beta", 1.0) * call.get("C", 2, 0.0)))
+
+
+def _conv(signal: Signal, call: Call, _place: int) -> None:
+    kernel, given = call.needed("kernel", 1), call.attributes
+    is_padded = any(given.get("pads", ())) or given.get("auto_pad", b"").startswith(b"SAME")
+    is_spread = given.get("group", 1) != 1 or max(given.get("dilations", [1])) > 1
+    is_point = math.prod(kernel.shape[2:]) == 1 and not any(given.get("pads", ()))
+    if kernel.shape[1:] != signal.shape[1:] or ((is_padded or is_spread) and not is_point):
+        raise ValueError("only a Conv whose kernel covers its whole input, unpadded, is read")
+    batch = signal.shape[0]
+    signal.shape = (batch, signal.size // batch)
+    signal.multiply(kernel.reshape(len(kernel), -1).T, True)
+    signal.shift(np.asarray(call.get("B", 2, 0.0)))
+    signal.shape += (1,) * (kernel.ndim - 2)
+
+
+def _clip(signal: Signal, call: Call, _place: int) -> None:
+    low = float(np.asarray(call.get("min", 1, -_OPEN)).item())
+    high = float(np.asarray(call.get("max", 2, _OPEN)).item())
+    if math.isnan(low) or math.isnan(high):
+        raise ValueError("one of its limits is NaN")
+    if low > -_OPEN:
+        low = min(low, high)
+        signal.bend([(1.0, 1.0, low)] + [(-1.0, 1.0, high)] * (high < _OPEN), low)
+    elif high < _OPEN:
+        signal.bend([(-1.0, -1.0, high)], high)
+
+
+def _leaky(signal: Signal, call: Call, _place: int) -> None:
+    slope = call.attributes.get("alpha", float(np.float32(0.01)))
+    signal.bend([(1.0, 1.0, 0.0)] + [(-slope, -1.0, 0.0)] * bool(slope))
+
+
+# Each operator, and at how many of its leading operands the signal may stand.
+OPERATORS: dict[str, tuple[Callable[[Signal, Call, int], None], int]] = {
+    "MatMul": (lambda signal, call, place: signal.multiply(_other(call, place), not place), 2),
+    "Gemm": (_gemm, 2),
+    "Conv": (_conv, 1),
+    "Add": (lambda signal, call, place: signal.shift(_other(call, place)), 2),
+    "Sub": (_subtract, 2),
+    "Mul": (lambda signal, call, place: signal.scale(_other(call, place)), 2),
+    "Div": (lambda signal, call, place: signal.scale(1 / _other(call, place)), 1),
+    "Relu": (lambda signal, *_: signal.bend([(1.0, 1.0, 0.0)]), 1),
+    "LeakyRelu": (_leaky, 1),
+    "Clip": (_clip, 1),
+}

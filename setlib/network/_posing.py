@@ -1,0 +1,138 @@
+"""From sets and networks to the problems that the search takes."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from setlib._arrays import Array
+from setlib._errors import LimitError
+from setlib._forms.pieces import (
+    Bounds,
+    Interval,
+    Piece,
+    along_axes,
+    as_matrices,
+    dimension,
+    hidden_drift,
+    is_zonotope,
+)
+from setlib._geometry import facets
+from setlib._limits import applied, check_time, checked, current
+from setlib._queries.leaves import leaves
+from setlib._queries.support import bounding_box
+from setlib._sets import storage
+from setlib._sets.classes import HybridZonotope
+from setlib._sets.regions import Halfspaces, Region
+from setlib._tolerances import CHARGE, ROUNDING
+from setlib.network._network import Layers
+from setlib.network._search.circuit import Circuit, Layer, linear
+from setlib.network._search.plan import FEW_INPUTS
+from setlib.network._search.problem import Clause, Problem, Quest, Rows
+
+# Every facet is a row that each box is tested against. Past so many, the factors are searched.
+_MOST_FACETS = 400
+
+# A box keeps a flag for each clause, so a problem has no more than these.
+_MOST_CLAUSES = 128
+
+
+class Domain(NamedTuple):
+    """The points c + G z, for z in a box and within some `cuts`. Without a `meaning` they are z."""
+
+    box: Bounds
+    cuts: Halfspaces
+    meaning: tuple[Array, Array] | None = None
+
+
+class Target(NamedTuple):
+    """The rows of a clause, over the pairs (x, y) of an input and its output."""
+
+    soft: Halfspaces
+    hard: Halfspaces
+    goal: int = 0
+    stage: int = 0
+
+
+def everywhere(dim: int) -> Halfspaces:
+    return Halfspaces(np.zeros((0, dim)), np.zeros(0))
+
+
+def domains(X: HybridZonotope, operation: str) -> list[Domain]:
+    """Return a domain for each leaf."""
+    return [_domain(leaf, operation) for leaf in checked(leaves(storage.pieces(X), operation))]
+
+
+def _domain(leaf: Piece, operation: str) -> Domain:
+    dim, drift = dimension(leaf), hidden_drift(leaf)
+    if isinstance(leaf, Interval):
+        return Domain(Bounds(leaf.lower, leaf.upper).widened(drift), everywhere(dim))
+    X = as_matrices(leaf)
+    G = np.hstack((X.G, along_axes(drift)))
+    if dim <= FEW_INPUTS and not (is_zonotope(X) and G.shape[1] <= dim + 1):
+        try:
+            with applied(current()._replace(faces=_MOST_FACETS)):
+                cuts = Halfspaces(*facets.halfspaces(leaf, operation))
+            if (box := bounding_box([leaf], dim)) is not None:
+                return Domain(Bounds(box.lower, box.upper).widened(hidden_drift(box)), cuts)
+        except LimitError:
+            check_time()
+    G = G if G.size else np.zeros((dim, 1))
+    A, slack = X.A.dense(len(X.b), G.shape[1]), X.slack + ROUNDING * X.row_norms()
+    cuts = Halfspaces(np.concatenate((A, -A)), np.append(X.b + slack, slack - X.b))
+    return Domain(Bounds(-np.ones(G.shape[1]), np.ones(G.shape[1])), cuts, (X.c, G))
+
+
+def convex_parts(region: Region, operation: str) -> list[Halfspaces]:
+    if isinstance(region, Halfspaces):
+        return [region]
+    found = leaves(storage.pieces(region), operation)
+    return [Halfspaces(*facets.halfspaces(leaf, operation)) for leaf in checked(found)]
+
+
+def stage_of(layers: Layers) -> list[Layer]:
+    *hidden, last = layers
+    return [*(Layer(W, b, np.ones(len(b), bool)) for W, b in hidden), linear(*last)]
+
+
+def clause(domain: Domain, target: Target, outputs: int) -> Clause:
+    inputs = len(domain.box.lower)
+
+    def over_factors(rows: Halfspaces) -> Rows:
+        F, C = np.split(rows.H, [rows.dim - outputs], axis=1)
+        if not F.any():
+            return Rows(C, np.zeros((len(C), inputs)), rows.h)
+        if domain.meaning is None:
+            return Rows(C, F, rows.h)
+        c, G = domain.meaning
+        rounding = (len(c) + 2) * CHARGE * np.abs(F) @ (np.abs(c) + np.abs(G).sum(axis=1))
+        return Rows(C, F @ G, rows.h - F @ c + rounding)
+
+    # With no soft row, any point of the domain will do.
+    soft = target.soft if len(target.soft.h) else Halfspaces(np.zeros((1, outputs)), np.ones(1))
+    cuts = Rows(np.zeros((len(domain.cuts.h), outputs)), *domain.cuts)
+    hard = Rows.join(over_factors(target.hard), cuts)
+    return Clause(domain.box, over_factors(soft), hard, target.goal, target.stage)
+
+
+def in_groups(
+    circuit: Circuit, clauses: list[Clause], quest: Quest, meaning: tuple[Array, Array] | None
+) -> Iterator[Problem]:
+    for start in checked(range(0, len(clauses), _MOST_CLAUSES)):
+        yield Problem(circuit, clauses[start : start + _MOST_CLAUSES], quest, meaning)
+
+
+def problems(
+    layers: Layers, asked: Sequence[tuple[Domain, Sequence[Target]]], quest: Quest
+) -> Iterator[Problem]:
+    """Pose the targets of each domain. Domains that need no map of their own share a circuit."""
+    stage, outputs = stage_of(layers), len(layers[-1][1])
+    plain: list[Clause] = []
+    for domain, targets in checked(asked):
+        clauses = [clause(domain, target, outputs) for target in targets]
+        if domain.meaning is None:
+            plain += clauses
+        else:
+            c, G = domain.meaning
+            yield from in_groups(Circuit([[linear(G, c), *stage]]), clauses, quest, (c, G))
+    yield from in_groups(Circuit([stage]), plain, quest, None)

@@ -1,0 +1,82 @@
+"""A network as the search sees it: layers in stages, each of which ends in outputs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from setlib._arrays import Array, Indices, Mask
+from setlib._tolerances import CHARGE
+
+
+class Layer(NamedTuple):
+    """W s + E z + b for the last layer's signals s and the inputs z, then a ReLU where it `bends`.
+
+    A layer that ends a stage has no ReLU.
+    """
+
+    W: Array
+    b: Array
+    bends: Mask
+    E: Array | None = None
+
+    def sums(self, signals: Array, inputs: Array) -> Array:
+        sums = signals @ self.W.T + self.b
+        return sums if self.E is None else sums + inputs @ self.E.T
+
+
+def linear(W: Array, b: Array, E: Array | None = None) -> Layer:
+    return Layer(W, b, np.zeros(len(b), bool), E)
+
+
+class Circuit:
+    """Stages of layers, all with the same number of outputs: one network, or the steps of a loop.
+
+    Values of the inputs and of every layer's sums are kept side by side, in `spans` of one row.
+    """
+
+    def __init__(self, stages: Sequence[Sequence[Layer]]) -> None:
+        self.layers = [layer for stage in stages for layer in stage]
+        self.ends = (np.cumsum([len(stage) for stage in stages]) - 1).tolist()
+        self.stage_ending = {end: stage for stage, end in enumerate(self.ends)}
+        self.inputs, self.outputs = self.layers[0].W.shape[1], len(self.layers[-1].b)
+        sizes = [len(layer.b) for layer in self.layers]
+        edges = np.cumsum([self.inputs, *sizes]).tolist()
+        self.spans = list(map(slice, edges[:-1], edges[1:]))
+        self.width, self.widest = edges[-1], max(self.inputs, *sizes)
+        self.bends = np.concatenate([np.zeros(self.inputs, bool), *(x.bends for x in self.layers)])
+        self.floors = [np.where(layer.bends, 0.0, -np.inf) for layer in self.layers]
+        distinct = {id(layer.W): layer.W for layer in self.layers}
+        absolute = {key: np.abs(W) for key, W in distinct.items()}
+        self.absolute = [absolute[id(layer.W)] for layer in self.layers]
+        # A sum of n terms is off by at most n roundings of their sizes. No sum that makes a bound
+        # has more terms than this.
+        terms = self.inputs + self.widest + self.outputs * len(stages) + 3 * len(sizes) + 8
+        self.rounding = terms * CHARGE
+
+    def depth(self, stages: Indices) -> int:
+        """Return how many layers it takes to reach all these stages."""
+        return int(self.ends[stages.max()]) + 1
+
+    def run(self, inputs: Array, stages: Indices) -> tuple[Array, list[Array]]:
+        """Return the outputs of each row of inputs at its stage, and the signals of every layer."""
+        outputs, signals, seen = np.empty((len(inputs), self.outputs)), inputs, []
+        for index, layer in enumerate(self.layers[: self.depth(stages)]):
+            signals = np.maximum(layer.sums(signals, inputs), self.floors[index])
+            seen.append(signals)
+            if index in self.stage_ending:
+                here = stages == self.stage_ending[index]
+                outputs[here] = signals[here]
+        return outputs, seen
+
+    def gradient(self, seen: list[Array], C: Array, stages: Indices) -> Array:
+        """Return the gradient of C times the outputs, row by row, where `run` saw these signals."""
+        slopes, direct = np.zeros(C.shape), 0.0
+        for index in reversed(range(len(seen))):
+            layer = self.layers[index]
+            if index in self.stage_ending:
+                slopes += C * (stages == self.stage_ending[index])[:, None]
+            slopes *= seen[index] > self.floors[index]
+            direct = direct if layer.E is None else direct + slopes @ layer.E
+            slopes = slopes @ layer.W
+        return slopes + direct

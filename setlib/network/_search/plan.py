@@ -1,0 +1,96 @@
+"""Which searches run on a problem, and how several problems share the time."""
+
+import heapq
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from setlib._forms.pieces import Bounds
+from setlib._limits import check_time
+from setlib.network._search import boxes, neurons
+from setlib.network._search.descent import descend
+from setlib.network._search.problem import Problem
+
+Steps = Iterator[tuple[float, float]]
+
+# Is told what share of the search is done.
+Report = Callable[[float], None]
+
+FEW_INPUTS, _MANY_INPUTS = 8, 20
+_LARGE_BLOCK = 3 * 2**20
+_SAMPLES, _STARTS, _STEPS = 256, 32, 12
+
+
+def settle(problems: Iterable[Problem], report: Report | None = None) -> None:
+    """Search until every clause is refuted, in doubt, or no longer wanted by its quest."""
+    # Once a block this large has been freed, the C library keeps smaller ones for reuse. Else it
+    # hands each temporary array back to the system, which takes longer than the arithmetic.
+    np.empty(_LARGE_BLOCK)
+    with np.errstate(all="ignore"):
+        for _, left in _in_turns([_steps(problem) for problem in problems], all):
+            check_time()
+            if report is not None:
+                report(1 - left)
+
+
+def _in_turns(searches: list[Steps], ends: Callable[[list[bool]], bool]) -> Steps:
+    """Give each step to the search that has worked the least, until `all` or `any` are done."""
+    waiting = [(0.0, index) for index in range(len(searches))]
+    left = np.ones(len(searches))
+    while waiting:
+        worked, index = heapq.heappop(waiting)
+        if (step := next(searches[index], None)) is not None:
+            heapq.heappush(waiting, (worked + step[0], index))
+            left[index] = step[1]
+            yield step[0], left.mean() if ends is all else left.min()
+        elif ends is any:
+            return
+        else:
+            left[index] = 0.0
+
+
+def _steps(problem: Problem) -> Steps:
+    found = boxes.narrowed(problem, boxes.roots(problem))
+    if found is None:
+        return
+    nodes, leads, _ = found
+    problem.try_points(leads.cases.which, leads.corners)
+    _guess(problem, leads.cases, 1)
+    free = np.count_nonzero(problem.boxes.width, axis=1).max()
+    searches = []
+    import os
+
+    if free <= int(os.environ.get("MANY", _MANY_INPUTS)):
+        searches.append(boxes.search(problem, nodes))
+    if free > FEW_INPUTS:
+        searches.append(neurons.search(problem, nodes.bounds(), nodes.is_open))
+    worked, effort = 0.0, 1
+    for work, left in _in_turns(searches, any):
+        yield work, left
+        worked += work
+        if worked > effort * 0.02:
+            effort *= 2
+            _guess(problem, leads.cases, effort)
+
+
+def _guess(problem: Problem, cases, effort: int) -> None:
+    """Try random points, some on faces of their boxes, and follow gradients from the best."""
+    for _ in range(int(np.ceil(effort / 8))):
+        wanted = np.flatnonzero(problem.wanted()[cases.which])
+        if not len(wanted):
+            return
+        some = cases.only(np.resize(problem.random.permutation(wanted), _SAMPLES))
+        box = Bounds(some.lower, some.upper)
+        spread = box.widened(box.width * problem.random.random((_SAMPLES, 1)) ** 2)
+        points = np.clip(problem.random.uniform(*spread), *box)
+        misses = problem.try_points(some.which, points)[0].max(axis=1)
+        if not problem.wanted().any():
+            return
+        best = np.argsort(misses)[:_STARTS]
+        descend(
+            problem,
+            some.which[best],
+            points[best],
+            Bounds(box.lower[best], box.upper[best]),
+            _STEPS,
+        )

@@ -1,0 +1,185 @@
+"""Linear bounds on a circuit over many boxes of inputs at once (Zhang et al. 2018).
+
+Each ReLU lies between two lines. A sum of signals is bounded below by taking, layer by layer
+towards the inputs, the lower line where its weight is positive and the upper one where it is not.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from setlib._arrays import Array, Indices, Mask
+from setlib._forms.pieces import Bounds
+from setlib._limits import batches, check_time
+from setlib._tolerances import nonzero
+from setlib.network._search.circuit import Circuit
+
+
+class _Frame(NamedTuple):
+    """For each box, a zonotope around what enters the layer `first`; the inputs' factors lead."""
+
+    first: int
+    centres: Array
+    generators: Array
+
+
+class _Shares(NamedTuple):
+    """For each neuron that can switch in a box, the share of its range that each input causes."""
+
+    owners: Indices
+    columns: Indices
+    shares: Array
+
+
+def switching(circuit: Circuit, bounds: Bounds) -> Mask:
+    return np.asarray(circuit.bends & ~(bounds.lower >= 0) & ~(bounds.upper <= 0))
+
+
+def unknown(circuit: Circuit, boxes: Bounds) -> Bounds:
+    """Return bounds that hold these boxes of inputs, one a row, and say nothing of any neuron."""
+    rest = np.full((len(boxes.lower), circuit.width - circuit.inputs), np.inf)
+    return Bounds(np.hstack((boxes.lower, -rest)), np.hstack((boxes.upper, rest)))
+
+
+def bounds_over(circuit: Circuit, box: Bounds) -> Bounds:
+    bounds = unknown(circuit, Bounds(box.lower[None], box.upper[None]))
+    with np.errstate(all="ignore"):
+        return Relaxation(circuit, bounds, len(circuit.layers)).bounds
+
+
+class Relaxation:
+    """Narrows `bounds`, one row for each box, in place, and keeps the lines that they give.
+
+    In a box, a signal lies between `floor` times its sum and `chord` times it plus `lift`. Any
+    floor from 0 to 1 will do where the neuron can switch. `errors` allows for rounding.
+    """
+
+    def __init__(self, circuit: Circuit, bounds: Bounds, depth: int) -> None:
+        self.circuit, self.bounds = circuit, bounds
+        self.box = Bounds(*(side[:, : circuit.inputs] for side in bounds))
+        self._middle, self._half = _middle_and_half(self.box)
+        self.floor: list[Array] = []
+        self.chord: list[Array] = []
+        self.lift: list[Array] = []
+        self.errors: list[Array] = []
+        self._shares: list[_Shares] = []
+        self._frame: _Frame | None = None
+        self.input_size = (np.abs(self._middle) + self._half).max(axis=0)
+        self.output_sizes = np.zeros((len(circuit.ends), circuit.outputs))
+        signals = self.box
+        for index in range(depth):
+            check_time()
+            sums = self._intervals(index, signals)
+            self._narrow(index, sums)
+            self._draw_lines(index, sums)
+            if index in circuit.stage_ending:
+                sums = self._reframe(index) if index < depth - 1 else sums
+                sizes = np.fmax.reduce(np.maximum(-sums.lower, sums.upper), axis=0)
+                self.output_sizes[circuit.stage_ending[index]] = sizes
+            signals = Bounds(*(np.maximum(side, circuit.floors[index]) for side in sums))
+
+    def _intervals(self, index: int, signals: Bounds) -> Bounds:
+        """Narrow a layer's bounds by interval arithmetic, and return a view of them."""
+        circuit, layer = self.circuit, self.circuit.layers[index]
+        middle, half = _middle_and_half(signals)
+        size = np.fmax.reduce(np.abs(middle) + half, axis=0)
+        terms = circuit.absolute[index] @ size + np.abs(layer.b)
+        reach = half @ circuit.absolute[index].T
+        if layer.E is not None:
+            terms += np.abs(layer.E) @ self.input_size
+            reach += self._half @ np.abs(layer.E).T
+        self.errors.append(circuit.rounding * terms)
+        centres, reach = layer.sums(middle, self._middle), reach + self.errors[index]
+        lower, upper = (side[:, circuit.spans[index]] for side in self.bounds)
+        return Bounds(
+            np.fmax(lower, centres - reach, lower), np.fmin(upper, centres + reach, upper)
+        )
+
+    def _narrow(self, index: int, sums: Bounds) -> None:
+        """Bound the neurons that seem able to switch again, by the lines of those before them."""
+        circuit, layer = self.circuit, self.circuit.layers[index]
+        every = np.nonzero(layer.bends & (sums.lower < 0) & (sums.upper > 0))
+        for some in batches(len(every[0]), 2 * circuit.widest):
+            owners, neurons = every[0][some], every[1][some]
+            centres, generators = self._both_sides(index, owners, neurons, self.floor)
+            np.abs(generators, out=generators)
+            least, most = np.split(centres - generators.sum(axis=1), 2)
+            sums.lower[owners, neurons] = np.fmax(sums.lower[owners, neurons], least)
+            sums.upper[owners, neurons] = np.fmin(sums.upper[owners, neurons], -most)
+            causes = np.add(*np.split(generators[:, : circuit.inputs], 2))
+            shares = causes / nonzero(causes.sum(axis=1, keepdims=True))
+            self._shares.append(_Shares(owners, circuit.spans[index].start + neurons, shares))
+
+    def _draw_lines(self, index: int, sums: Bounds) -> None:
+        bends = self.circuit.layers[index].bends
+        below, above = np.maximum(-sums.lower, 0.0) * bends, np.maximum(sums.upper, 0.0)
+        chord = np.where(below == 0, 1.0, above / (above + below))
+        self.chord.append(chord)
+        self.lift.append(chord * below + 2 * self.errors[index])
+        # The nearer of the ReLU's two sides leaves the smaller area. But over the steps of a loop,
+        # parallel lines do better, since they keep the feedback.
+        self.floor.append(chord if len(self.circuit.ends) > 1 else chord.round())
+
+    def _reframe(self, index: int) -> Bounds:
+        """Enclose the outputs of a stage, so that later neurons need not be traced past them."""
+        count, size = len(self._middle), self.circuit.outputs
+        owners, outputs = np.divmod(np.arange(count * size), size)
+        centres, generators = self._both_sides(index, owners, outputs, self.chord)
+        least, most = np.split(centres, 2)
+        middle, gaps = (x.reshape(count, size) for x in _middle_and_half(Bounds(least, -most)))
+        generators = generators[: len(owners)].reshape(count, size, -1)
+        generators = np.concatenate((generators, gaps[..., None] * np.eye(size)), axis=2)
+        self._frame = _Frame(index + 1, middle, generators)
+        return Bounds(middle, middle).widened(np.abs(generators).sum(axis=2))
+
+    def _both_sides(
+        self, index: int, owners: Indices, neurons: Indices, floors: list[Array]
+    ) -> tuple[Array, Array]:
+        """Bound some sums and then their negatives from below, as centres and generators."""
+        layer, frame = self.circuit.layers[index], self._frame
+        owners, signs = np.tile(owners, 2), np.repeat([1.0, -1.0], len(neurons))
+        neurons = np.tile(neurons, 2)
+        A = layer.W[neurons] * signs[:, None]
+        centres = layer.b[neurons] * signs - self.errors[index][neurons]
+        direct = None if layer.E is None else layer.E[neurons] * signs[:, None]
+        for earlier in reversed(range(frame.first if frame else 0, index)):
+            A = self.step_back(earlier, A, owners, floors[earlier][owners], centres)
+            A = A @ self.circuit.layers[earlier].W
+        if frame is None:
+            centres += np.einsum("kp,kp->k", A, self._middle[owners])
+            generators = A * self._half[owners]
+        else:
+            centres += np.einsum("kq,kq->k", A, frame.centres[owners])
+            generators = (A[:, None] @ frame.generators[owners])[:, 0]
+        if direct is not None:
+            centres += np.einsum("kp,kp->k", direct, self._middle[owners])
+            generators[:, : self.circuit.inputs] += direct * self._half[owners]
+        return centres, generators
+
+    def step_back(
+        self, index: int, A: Array, owners: Indices, floors: Array, constants: Array
+    ) -> Array:
+        """Turn weights on a layer's signals into weights on its sums, adding to `constants`."""
+        negative = np.minimum(A, 0.0)
+        constants += np.einsum("kn,kn->k", negative, self.lift[index][owners])
+        constants -= A @ self.errors[index]
+        A = A - negative
+        A *= floors
+        negative *= self.chord[index][owners]
+        A += negative
+        constants += A @ self.circuit.layers[index].b
+        return A
+
+    def blame(self, looseness: Array) -> Array:
+        """Share out among the inputs of each box a number that is given for each neuron."""
+        blame = np.zeros(self._half.shape)
+        for owners, columns, shares in self._shares:
+            firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+            blame[owners[firsts]] += np.add.reduceat(
+                looseness[owners, columns, None] * shares, firsts
+            )
+        return blame
+
+
+def _middle_and_half(box: Bounds) -> tuple[Array, Array]:
+    return (box.lower + box.upper) / 2, (box.upper - box.lower) / 2

@@ -1,0 +1,151 @@
+"""Whether a network can give an unsafe output, with an input that does if it can."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from setlib._arrays import Array, agree
+from setlib._errors import SolverError
+from setlib._sets import storage
+from setlib._sets.base import call_limits
+from setlib._sets.classes import HybridZonotope
+from setlib._sets.regions import GivenRegions, Halfspaces, Region, as_regions
+from setlib._tolerances import TOUCH
+from setlib.network import _posing as posing
+from setlib.network._network import GIVES, TAKES, Network, as_layers
+from setlib.network._posing import Domain, Target, everywhere
+from setlib.network._property import Case, Property, cases_of
+from setlib.network._search.plan import Report, settle
+from setlib.network._search.problem import Find, Quest
+
+_OPERATION = "verify"
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """The verdict of `verify`; it is true when the network is safe.
+
+    Attributes
+    ----------
+    safe : bool
+    counterexample : array or None
+        An input whose output is unsafe.
+    """
+
+    safe: bool
+    counterexample: Array | None = None
+
+    def __bool__(self) -> bool:
+        return self.safe
+
+
+class _Refutation(Quest):
+    """Ends at the first point that is confirmed."""
+
+    def __init__(self, goals: int, confirms: Callable[[int, Array], bool]) -> None:
+        super().__init__(goals)
+        self._confirms = confirms
+        self.found: Array | None = None
+
+    def take(self, goal: int, find: Find) -> None:
+        if self._confirms(goal, find.point):
+            self.found, self.levels[:] = find.point, -np.inf
+
+
+def verify(
+    network: Network,
+    X: HybridZonotope | Property,
+    unsafe: GivenRegions | None = None,
+    *,
+    time_limit: float | None = None,
+) -> Verdict:
+    """Prove that no input in X gives an unsafe output, or find one that does.
+
+    "Safe" rests on linear bounds in double precision with an allowance for rounding, and on
+    multipliers from HiGHS that are checked. A counterexample has been evaluated. Where the outputs
+    only touch the unsafe region to within rounding, or time runs out, it raises `SolverError`.
+    With a few inputs it splits those, and with tens it splits neurons; both can take exponential
+    time.
+
+    Parameters
+    ----------
+    X : set or Property
+        Any set of inputs, whose leaves are searched. A property holds what is unsafe too.
+    unsafe : set, a pair (H, h) of half-spaces H y <= h, or a list of these
+
+    Examples
+    --------
+    >>> absolute = sl.network.Network([[[1], [-1]], [[1, 1]]], [[0, 0], [0]])
+    >>> sl.network.verify(absolute, sl.Box([-2], [1]), unsafe=([[1]], [-0.1])).safe
+    True
+    >>> sl.network.verify(absolute, sl.Box([-2], [1]), unsafe=sl.Box([2], [5])).counterexample
+    array([-2.])
+    """
+    if not isinstance(network, Network):
+        raise TypeError(f"{_OPERATION}: the first argument must be a Network, as `load` returns")
+    if isinstance(X, Property) != (unsafe is None):
+        raise TypeError(f"{_OPERATION}: give either a property, or a set X and an unsafe region")
+    with call_limits(time_limit):
+        if isinstance(X, Property):
+            return of_property(network, X)
+        assert unsafe is not None
+        storage.pieces_of(X, _OPERATION, "X")
+        agree(_OPERATION, "X", X.dim, "dimensions", network.input_dim, TAKES)
+        dangers = as_regions(unsafe, network.output_dim, _OPERATION, "the unsafe set", GIVES)
+        return _of_sets(network, X, dangers)
+
+
+def _of_sets(network: Network, X: HybridZonotope, dangers: list[Region]) -> Verdict:
+    def confirms(goal: int, x: Array) -> bool:
+        danger, y = dangers[goal], network(x)
+        is_unsafe = (
+            (danger.H @ y <= danger.h).all() if isinstance(danger, Halfspaces) else y in danger
+        )
+        return bool(is_unsafe) and x in X
+
+    targets = [
+        Target(part, everywhere(network.output_dim), goal)
+        for goal, danger in enumerate(dangers)
+        for part in posing.convex_parts(danger, _OPERATION)
+    ]
+    asked = [(domain, targets) for domain in posing.domains(X, _OPERATION)]
+    return _decided(network, asked, _Refutation(len(dangers), confirms), None)
+
+
+def of_property(network: Network, given: Property, report: Report | None = None) -> Verdict:
+    agree(_OPERATION, "the property", given.input_dim, "inputs", network.input_dim, TAKES)
+    agree(_OPERATION, "the property", given.output_dim, "outputs", network.output_dim, GIVES)
+    cases, asked = cases_of(given), []
+    for goal, (box, H, h, _) in enumerate(cases):
+        is_soft = H[:, given.input_dim :].any(axis=1)
+        soft, hard = (Halfspaces(H[rows], h[rows]) for rows in (is_soft, ~is_soft))
+        asked.append((Domain(box, everywhere(given.input_dim)), [Target(soft, hard, goal)]))
+    quest = _Refutation(len(cases), lambda goal, x: _meets(cases[goal], x, network(x)))
+    return _decided(network, asked, quest, report)
+
+
+def _meets(case: Case, x: Array, y: Array) -> bool:
+    """Say whether a pair is in a case. A row of inputs alone may be an equality, so it can round."""
+    pair, of_inputs = np.append(x, y), ~case.H[:, len(x) :].any(axis=1)
+    excess, rounding = case.H @ pair - case.h, TOUCH * np.abs(case.H) @ np.abs(pair)
+    is_met = np.where(case.strict, excess < 0, excess <= rounding * of_inputs)
+    return bool(is_met.all() and case.box.meets(case.box._make((x, x))))
+
+
+def _decided(
+    network: Network,
+    asked: Sequence[tuple[Domain, Sequence[Target]]],
+    quest: _Refutation,
+    report: Report | None,
+) -> Verdict:
+    settle(posing.problems(as_layers(network, None, None, _OPERATION), asked, quest), report)
+    if quest.found is not None:
+        return Verdict(False, quest.found)
+    if (doubt := quest.doubts.min(initial=np.inf)) < np.inf:
+        cause = "come within rounding of the unsafe region" if doubt > -np.inf else "overflow"
+        raise SolverError(
+            f"{_OPERATION}: undecided; the bounds on the outputs {cause}, "
+            "and no input that was tried is unsafe"
+        )
+    return Verdict(True)
