@@ -1,6 +1,6 @@
 """From sets and networks to the problems that the search takes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +43,9 @@ class Domain(NamedTuple):
     box: Bounds
     cuts: Halfspaces
     meaning: tuple[Array, Array] | None = None
+
+    def point(self, z: Array) -> Array:
+        return z if self.meaning is None else self.meaning[0] + self.meaning[1] @ z
 
 
 class Target(NamedTuple):
@@ -116,7 +119,7 @@ def clause(domain: Domain, target: Target, outputs: int) -> Clause:
 
 
 def in_groups(
-    circuit: Circuit, clauses: list[Clause], quest: Quest, meaning: tuple[Array, Array] | None
+    circuit: Circuit, clauses: list[Clause], quest: Quest, meaning: Callable[[Array], Array]
 ) -> Iterator[Problem]:
     for start in checked(range(0, len(clauses), _MOST_CLAUSES)):
         yield Problem(circuit, clauses[start : start + _MOST_CLAUSES], quest, meaning)
@@ -134,5 +137,5 @@ def problems(
             plain += clauses
         else:
             c, G = domain.meaning
-            yield from in_groups(Circuit([[linear(G, c), *stage]]), clauses, quest, (c, G))
-    yield from in_groups(Circuit([stage]), plain, quest, None)
+            yield from in_groups(Circuit([[linear(G, c), *stage]]), clauses, quest, domain.point)
+    yield from in_groups(Circuit([stage]), plain, quest, np.copy)

@@ -1,23 +1,24 @@
 """Refuting clauses in boxes, and cutting away the parts of a box where they cannot hold.
 
 Where a clause holds, so does any positive mixture of its rows. A linear bound below that mixture
-is then at most zero, which is a half-space of the inputs. The mixture and the floors of the ReLUs
-are free to choose, and a few steps of ascent move both towards a refutation.
+is then at most zero, which is a half-space of the inputs. That holds whatever the mixture, the
+floors of the ReLUs, and the penalties on sums that leave their bounds (Wang et al. 2021). So these
+are tuned by a few primal-dual steps (Chambolle and Pock 2011), which need not converge.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from setlib._arrays import Array, Indices, Mask
-from setlib._forms.pieces import Bounds
-from setlib._limits import check_time
+from setlib._limits import batches, check_time
 from setlib._tolerances import nonzero
+from setlib.network._search.planes import Cut
 from setlib.network._search.problem import Problem
 from setlib.network._search.relaxation import Relaxation
 
-_ROUNDS = 6
-_FLOOR_STEP, _MIX_STEP, _DECAY = 0.5, 1.0, 0.8
+_DUAL_STEP, _MIX_STEP, _PRIMAL_STEP, _DECAY = 0.5, 1.0, 1.0, 1.0
+_POS = 1.0
 
 
 class Cases(NamedTuple):
@@ -32,64 +33,44 @@ class Cases(NamedTuple):
     lower: Array
     upper: Array
 
-    def only(self, kept: Mask | Indices) -> "Cases":
-        return Cases(*(field[kept] for field in self))  # type: ignore[arg-type]
+    def only(self, kept: Any) -> "Cases":
+        return Cases(*(field[kept] for field in self))
 
 
 class Leads(NamedTuple):
-    """The cases that are left, each with a corner to try, and how much each neuron loosens it."""
+    """The cases that are left, each with a point to try and its last cut.
+
+    `weights` are those of the signals in that cut, times how loosely each is bounded.
+    """
 
     cases: Cases
-    corners: Array
-    looseness: Array
+    points: Array
+    cut: Cut
+    weights: Array
 
 
-class _Plane(NamedTuple):
-    """slopes . z + constants is below a mixture, which has these `weights` on each layer."""
-
-    slopes: Array
-    constants: Array
-    weights: list[Array]
-
-    def least(self, cases: Cases) -> Array:
-        corners = np.where(self.slopes > 0, cases.lower, cases.upper)
-        return np.asarray(self.constants + np.einsum("kp,kp->k", self.slopes, corners))
-
-
-def cut(problem: Problem, relaxation: Relaxation, is_open: Mask) -> Leads | None:
+def cut(
+    problem: Problem, relaxation: Relaxation, is_open: Mask, rounds: int, penalises: bool
+) -> Leads | None:
     """Return what is left of the clauses that are open in each box, or None if all are refuted."""
     owners, which = np.nonzero(is_open)
+    if not len(owners):
+        return None
     sides = problem.sides(which)
     sides += problem.rounding(which, relaxation.output_sizes, relaxation.input_size, sides)
     cases = Cases(owners, which, sides, *(side[owners] for side in relaxation.box))
     cases, mix = _row_by_row(problem, relaxation, cases)
-    floors = [floor[cases.owners] for floor in relaxation.floor]
-    for turn in range(_ROUNDS + 1):
-        if not len(mix):
-            return None
-        check_time()
-        C, F = (np.einsum("kr,krn->kn", mix, rows[cases.which]) for rows in (problem.C, problem.F))
-        h = (mix * cases.sides).sum(axis=1)
-        plane = _plane(problem, relaxation, cases, (C, F, h), floors)
-        least = plane.least(cases)
-        cases = cases._replace(**_within(cases, plane.slopes, least)._asdict())
-        corners = np.where(plane.slopes > 0, cases.lower, cases.upper)
-        weights, left = plane.weights, ~(least > 0) & ~(cases.lower > cases.upper).any(axis=1)
-        if not left.all():
-            cases, mix, corners = cases.only(left), mix[left], corners[left]
-            floors, weights = [floor[left] for floor in floors], [some[left] for some in weights]
-        if turn < _ROUNDS and len(mix):
-            step = _DECAY**turn
-            rows = _relaxed_run(problem, relaxation, cases, corners, weights, floors, step)
-            rows -= (rows * mix).sum(axis=1, keepdims=True)
-            mix = mix * np.exp(_MIX_STEP * step * rows / nonzero(np.abs(rows).max(axis=1))[:, None])
-            mix /= mix.sum(axis=1, keepdims=True)
     if not len(mix):
         return None
-    looseness = np.zeros((len(mix), problem.circuit.width))
-    for span, some, lift in zip(problem.circuit.spans, weights, relaxation.lift, strict=False):
-        looseness[:, span] = np.abs(some) * lift[cases.owners]
-    return Leads(cases, corners, looseness)
+    ascent = _Ascent(problem, relaxation, cases, mix, penalises)
+    for turn in range(rounds):
+        check_time()
+        if turn:
+            ascent.step(_DECAY**turn)
+        ascent.bound()
+        if not ascent.drop_refuted():
+            return None
+    return ascent.leads()
 
 
 def _row_by_row(problem: Problem, relaxation: Relaxation, cases: Cases) -> tuple[Cases, Array]:
@@ -98,11 +79,13 @@ def _row_by_row(problem: Problem, relaxation: Relaxation, cases: Cases) -> tuple
     if real.shape[1] == 1:
         return cases, np.ones(real.shape)
     case, row = np.nonzero(real)
-    each = cases.only(case)
-    rows = problem.C[each.which, row], problem.F[each.which, row], cases.sides[case, row]
-    plane = _plane(problem, relaxation, each, rows, [x[each.owners] for x in relaxation.floor])
-    least, firsts = plane.least(each), np.flatnonzero(row == 0)
-    lower, upper = _within(each, plane.slopes, least)
+    least, lower, upper = np.empty(len(row)), cases.lower[case], cases.upper[case]
+    for some in batches(len(row), problem.circuit.width // 4 + real.shape[1]):
+        alone = (row[some, None] == np.arange(real.shape[1])).astype(float)
+        each = _Ascent(problem, relaxation, cases.only(case[some]), alone, False)
+        each.bound()
+        least[some], lower[some], upper[some] = each.least, each.cases.lower, each.cases.upper
+    firsts = np.flatnonzero(row == 0)
     lower, upper = np.maximum.reduceat(lower, firsts), np.minimum.reduceat(upper, firsts)
     closest = np.fmax.reduceat(least, firsts)
     left = ~(closest > 0) & ~(lower > upper).any(axis=1)
@@ -112,55 +95,107 @@ def _row_by_row(problem: Problem, relaxation: Relaxation, cases: Cases) -> tuple
     return cases._replace(lower=lower, upper=upper).only(left), mix[left]
 
 
-def _plane(
-    problem: Problem,
-    relaxation: Relaxation,
-    cases: Cases,
-    rows: tuple[Array, Array, Array],
-    floors: list[Array],
-) -> _Plane:
-    """Bound C y + F z - h from below, for one row in each case."""
-    (C, slopes, h), circuit, stages = rows, problem.circuit, problem.stages[cases.which]
-    A, constants, weights = np.zeros(C.shape), -h, []
-    for index in reversed(range(circuit.depth(stages))):
-        layer = circuit.layers[index]
-        if index in circuit.stage_ending:
-            A = A + C * (stages == circuit.stage_ending[index])[:, None]
-        weights.append(A)
-        A = relaxation.step_back(index, A, cases.owners, floors[index], constants)
-        slopes = slopes if layer.E is None else slopes + A @ layer.E
-        A = A @ layer.W
-    return _Plane(slopes + A, constants, weights[::-1])
+class _Ascent:
+    """The free choices of each case, and the plane ``slopes . z + constants`` that they give."""
 
+    def __init__(
+        self, problem: Problem, relaxation: Relaxation, cases: Cases, mix: Array, penalises: bool
+    ) -> None:
+        self._problem, self._relaxation, self._penalises = problem, relaxation, penalises
+        self.cases, self._mix, self._point = cases, mix, (cases.lower + cases.upper) / 2
+        circuit = problem.circuit
+        self._layers = range(circuit.depth(problem.stages[cases.which]))
+        # For each layer: floor, chord, lift, lower, upper, penalty, and the weight of each signal.
+        self._tables = []
+        for lines, span in zip(relaxation.lines, circuit.spans[: len(self._layers)], strict=False):
+            table = np.zeros((7, len(mix), lines.shape[2]))
+            table[:3] = lines.take(cases.owners, axis=1)
+            table[3], table[4] = (side[cases.owners, span] for side in relaxation.bounds)
+            self._tables.append(table)
 
-def _within(cases: Cases, slopes: Array, least: Array) -> Bounds:
-    """Return the box around the part of each case where a plane with this least value is <= 0."""
-    reach = -least[:, None] / np.abs(slopes)
-    return Bounds(
-        np.where(slopes < 0, np.fmax(cases.lower, cases.upper - reach), cases.lower),
-        np.where(slopes > 0, np.fmin(cases.upper, cases.lower + reach), cases.upper),
-    )
+    def bound(self) -> None:
+        """Find the plane below the mixture, and shrink the box to where it is at most zero."""
+        problem, circuit, cases = self._problem, self._problem.circuit, self.cases
+        C, slopes = problem.mixed(cases.which, self._mix)
+        stages, constants = problem.stages[cases.which], -np.vecdot(self._mix, cases.sides)
+        A = np.zeros(C.shape)
+        for index in reversed(self._layers):
+            layer, table = circuit.layers[index], self._tables[index]
+            if index in circuit.stage_ending:
+                A = A + C * (stages == circuit.stage_ending[index])[:, None]
+            table[6] = A
+            A = self._relaxation.step_back(index, A, table[:3], constants)
+            if self._penalises:
+                lower, upper, penalty = table[3:6]
+                A += penalty
+                constants -= np.vecdot(penalty, np.where(penalty > 0, upper, lower))
+                constants -= 2 * np.abs(penalty) @ self._relaxation.errors[index]
+            constants += A @ layer.b
+            slopes = slopes if layer.E is None else slopes + A @ layer.E
+            A = A @ layer.W
+        self._slopes, self._constants = (slopes := slopes + A), constants
+        self.least = constants + np.vecdot(slopes, np.where(slopes > 0, cases.lower, cases.upper))
+        reach = -self.least[:, None] / np.abs(slopes)
+        self.cases = cases._replace(
+            lower=np.where(slopes < 0, np.fmax(cases.lower, cases.upper - reach), cases.lower),
+            upper=np.where(slopes > 0, np.fmin(cases.upper, cases.lower + reach), cases.upper),
+        )
 
+    def drop_refuted(self) -> bool:
+        """Say whether any case is left."""
+        left = ~(self.least > 0) & ~(self.cases.lower > self.cases.upper).any(axis=1)
+        if not left.all():
+            self.cases, self._tables = self.cases.only(left), [x[:, left] for x in self._tables]
+            self._mix, self._point = self._mix[left], self._point[left]
+            self._slopes, self._constants = self._slopes[left], self._constants[left]
+        return bool(left.any())
 
-def _relaxed_run(
-    problem: Problem,
-    relaxation: Relaxation,
-    cases: Cases,
-    corners: Array,
-    weights: list[Array],
-    floors: list[Array],
-    step: float,
-) -> Array:
-    """Run the corners through the chosen lines, turn the floors towards them, and return the rows."""
-    circuit, owners, stages = problem.circuit, cases.owners, problem.stages[cases.which]
-    signals, outputs = corners, np.empty((len(corners), circuit.outputs))
-    for index, (layer, A, floor) in enumerate(zip(circuit.layers, weights, floors, strict=False)):
-        signals = sums = layer.sums(signals, corners)
-        if index in circuit.stage_ending:
-            here = stages == circuit.stage_ending[index]
-            outputs[here] = sums[here]
-            continue
-        chord = relaxation.chord[index][owners]
-        signals = np.where(A < 0, chord * sums + relaxation.lift[index][owners], floor * sums)
-        floor += _FLOOR_STEP * step * ((sums > 0) - floor) * ((chord > 0) & (chord < 1))
-    return problem.rows_at(cases.which, outputs, corners) - cases.sides
+    def step(self, decay: float) -> None:
+        """Move the point down the plane, run it through the lines, and turn them towards it."""
+        problem, circuit, cases = self._problem, self._problem.circuit, self.cases
+        half = (cases.upper - cases.lower) / 2
+        stiffness = sum(
+            np.vecdot(np.abs(table[6]), table[2])
+            + (np.vecdot(np.abs(table[5]), table[4] - table[3]) / 4 if self._penalises else 0.0)
+            for table in self._tables
+        )
+        pace = _PRIMAL_STEP * np.count_nonzero(half, axis=1) / stiffness
+        moved = self._point - pace[:, None] * self._slopes * half * half
+        moved = np.fmin(np.fmax(moved, cases.lower), cases.upper)
+        signals = ahead = 2 * moved - self._point.clip(cases.lower, cases.upper)
+        self._point, stages = moved, problem.stages[cases.which]
+        outputs = np.empty((len(moved), circuit.outputs))
+        for index in self._layers:
+            signals = sums = circuit.layers[index].sums(signals, ahead)
+            if index in circuit.stage_ending:
+                here = stages == circuit.stage_ending[index]
+                outputs[here] = sums[here]
+            else:
+                signals = self._turned(self._tables[index], sums, decay)
+        if self._mix.shape[1] > 1:
+            rows = problem.rows_at(cases.which, outputs, ahead) - cases.sides
+            rows -= np.vecdot(rows, self._mix)[:, None]
+            self._mix *= np.exp(_MIX_STEP * decay * rows / nonzero(np.abs(rows).max(axis=1))[:, None])
+            self._mix /= self._mix.sum(axis=1, keepdims=True)
+
+    def _turned(self, table: Array, sums: Array, decay: float) -> Array:
+        """Adjust the floors and penalties of a layer to its sums, and return its signals."""
+        floor, chord, lift, lower, upper, penalty, A = table
+        signals = np.where(A < 0, chord * sums + lift, floor * sums)
+        pace = 2 * _DUAL_STEP * decay / nonzero(upper - lower)
+        floor += pace * sums * (chord * (1 - chord) > 0)
+        floor.clip(0.0, 1.0, out=floor)
+        if self._penalises:
+            pace *= np.abs(A)
+            above, below = penalty + pace * (sums - upper), penalty + pace * (sums - lower)
+            penalty[:] = np.fmax(above, 0.0) + np.fmin(below, 0.0)
+        return signals
+
+    def leads(self) -> Leads:
+        circuit, cases = self._problem.circuit, self.cases
+        weights = np.zeros((len(self._mix), circuit.width))
+        for span, table in zip(circuit.spans, self._tables, strict=False):
+            weights[:, span] = table[6] * table[2]
+        lower, upper = (side[cases.owners] for side in self._relaxation.box)
+        constants = self._constants + np.vecdot(self._slopes, (lower + upper) / 2)
+        return Leads(cases, self._point, Cut(self._slopes * (upper - lower) / 2, constants), weights)

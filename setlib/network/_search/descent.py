@@ -24,7 +24,7 @@ def descend(problem: Problem, which: Indices, points: Array, box: Bounds, steps:
             return
         largest = excess.max(axis=1, keepdims=True)
         weights = (excess >= largest - _NEARLY_LARGEST * np.abs(largest)) * problem.real[which]
-        C, F = (np.einsum("kr,krn->kn", weights, rows[which]) for rows in (problem.C, problem.F))
+        C, F = problem.mixed(which, weights * 1.0)
         heading = heading / 2 + np.sign(
             problem.circuit.gradient(seen, C, problem.stages[which]) + F
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from setlib._forms.pieces import Bounds
 from setlib._limits import check_time
-from setlib.network._search import boxes, neurons
+from setlib.network._search import branching
 from setlib.network._search.descent import descend
 from setlib.network._search.problem import Problem
 
@@ -16,7 +16,7 @@ Steps = Iterator[tuple[float, float]]
 # Is told what share of the search is done.
 Report = Callable[[float], None]
 
-FEW_INPUTS, _MANY_INPUTS = 8, 20
+FEW_INPUTS, _MANY_INPUTS = 8, 16
 _LARGE_BLOCK = 3 * 2**20
 _SAMPLES, _STARTS, _STEPS = 256, 32, 12
 
@@ -50,20 +50,22 @@ def _in_turns(searches: list[Steps], ends: Callable[[list[bool]], bool]) -> Step
 
 
 def _steps(problem: Problem) -> Steps:
-    found = boxes.narrowed(problem, boxes.roots(problem))
+    found = branching.ByInputs(problem).bound(branching.roots(problem))
     if found is None:
         return
-    nodes, leads, _ = found
-    problem.try_points(leads.cases.which, leads.corners)
+    (nodes, planes, weights, _), leads = found
+    blame = planes.blame(weights).sum(axis=0)
+    mattering = blame.sum() ** 2 / (blame @ blame)
     _guess(problem, leads.cases, 1)
     free = np.count_nonzero(problem.boxes.width, axis=1).max()
     searches = []
-    import os
-
-    if free <= int(os.environ.get("MANY", _MANY_INPUTS)):
-        searches.append(boxes.search(problem, nodes))
+    if free <= FEW_INPUTS or mattering <= _MANY_INPUTS:
+        searches.append(branching.ByInputs(problem).search(nodes))
     if free > FEW_INPUTS:
-        searches.append(neurons.search(problem, nodes.bounds(), nodes.is_open))
+        apart = nodes.only(leads.cases.owners)
+        apart.is_open[:] = leads.cases.which[:, None] == np.arange(len(problem.goals))
+        apart.share[:] = 1 / len(apart.share)
+        searches.append(branching.ByNeurons(problem).search(apart))
     worked, effort = 0.0, 1
     for work, left in _in_turns(searches, any):
         yield work, left

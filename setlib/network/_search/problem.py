@@ -1,7 +1,7 @@
 """What a search looks for, and what becomes of the points that it finds."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -67,7 +67,7 @@ class Quest(ABC):
 
 
 class Problem:
-    """Clauses about one circuit, as arrays with an entry for each. Its inputs z stand for c + G z.
+    """Clauses about one circuit, as arrays with an entry for each. Its inputs have a `meaning`.
 
     Short clauses repeat their first row. Each row is divided by its `scale`, which takes its unit
     away, so that rows can be weighed against each other.
@@ -78,7 +78,7 @@ class Problem:
         circuit: Circuit,
         clauses: Sequence[Clause],
         quest: Quest,
-        meaning: tuple[Array, Array] | None = None,
+        meaning: Callable[[Array], Array],
     ) -> None:
         self.circuit, self.quest, self._meaning = circuit, quest, meaning
         self.random = np.random.default_rng(0)
@@ -123,6 +123,10 @@ class Problem:
         terms = np.einsum("krq,kq->kr", np.abs(self.C), outputs[self.stages])
         return self.circuit.rounding * ((terms + np.abs(self.F) @ inputs)[which] + np.abs(sides))
 
+    def mixed(self, which: Indices, weights: Array) -> tuple[Array, Array]:
+        """Return the weighted sum of the rows of C, and of F, for each of these clauses."""
+        return (weights[:, None] @ self.C[which])[:, 0], (weights[:, None] @ self.F[which])[:, 0]
+
     def rows_at(self, which: Indices, outputs: Array, points: Array) -> Array:
         """Return C y + F z, for one clause at each point."""
         return np.asarray(
@@ -148,8 +152,6 @@ class Problem:
 
     def _hand_in(self, clause: int, point: Array, value: float) -> None:
         goal, scale = int(self.goals[clause]), self.scale[clause, 0]
-        if self._meaning is not None:
-            point = self._meaning[0] + self._meaning[1] @ point
         if self.quest.levels[goal] > -np.inf:
             margin = (SOLVER + 2 * self._give[clause, 0]) * scale
-            self.quest.take(goal, Find(point + 0.0, value * scale, margin))
+            self.quest.take(goal, Find(self._meaning(point) + 0.0, value * scale, margin))

@@ -11,8 +11,8 @@ import numpy as np
 from setlib._arrays import Array, Indices, Mask
 from setlib._forms.pieces import Bounds
 from setlib._limits import batches, check_time
-from setlib._tolerances import nonzero
 from setlib.network._search.circuit import Circuit
+from setlib.network._search.planes import Planes
 
 
 class _Frame(NamedTuple):
@@ -21,14 +21,6 @@ class _Frame(NamedTuple):
     first: int
     centres: Array
     generators: Array
-
-
-class _Shares(NamedTuple):
-    """For each neuron that can switch in a box, the share of its range that each input causes."""
-
-    owners: Indices
-    columns: Indices
-    shares: Array
 
 
 def switching(circuit: Circuit, bounds: Bounds) -> Mask:
@@ -50,19 +42,18 @@ def bounds_over(circuit: Circuit, box: Bounds) -> Bounds:
 class Relaxation:
     """Narrows `bounds`, one row for each box, in place, and keeps the lines that they give.
 
-    In a box, a signal lies between `floor` times its sum and `chord` times it plus `lift`. Any
-    floor from 0 to 1 will do where the neuron can switch. `errors` allows for rounding.
+    In a box, a signal lies between a floor times its sum and a chord times it plus a lift. These
+    three are the `lines` of a layer; any floor from 0 to 1 will do. `errors` allows for rounding.
     """
 
     def __init__(self, circuit: Circuit, bounds: Bounds, depth: int) -> None:
         self.circuit, self.bounds = circuit, bounds
         self.box = Bounds(*(side[:, : circuit.inputs] for side in bounds))
         self._middle, self._half = _middle_and_half(self.box)
-        self.floor: list[Array] = []
-        self.chord: list[Array] = []
-        self.lift: list[Array] = []
+        self.lines: list[Array] = []
         self.errors: list[Array] = []
-        self._shares: list[_Shares] = []
+        nothing = np.zeros(0, np.intp)
+        self._planes = [Planes(nothing, nothing, np.zeros((2, 0, circuit.inputs)), np.zeros((2, 0)))]
         self._frame: _Frame | None = None
         self.input_size = (np.abs(self._middle) + self._half).max(axis=0)
         self.output_sizes = np.zeros((len(circuit.ends), circuit.outputs))
@@ -101,30 +92,29 @@ class Relaxation:
         every = np.nonzero(layer.bends & (sums.lower < 0) & (sums.upper > 0))
         for some in batches(len(every[0]), 2 * circuit.widest):
             owners, neurons = every[0][some], every[1][some]
-            centres, generators = self._both_sides(index, owners, neurons, self.floor)
-            np.abs(generators, out=generators)
-            least, most = np.split(centres - generators.sum(axis=1), 2)
+            centres, generators = self._both_sides(index, owners, neurons)
+            slopes = generators[:, : circuit.inputs].reshape(2, len(owners), -1)
+            constants = (centres - np.abs(generators[:, circuit.inputs :]).sum(axis=1)).reshape(2, -1)
+            least, most = constants - np.abs(slopes).sum(axis=2)
             sums.lower[owners, neurons] = np.fmax(sums.lower[owners, neurons], least)
             sums.upper[owners, neurons] = np.fmin(sums.upper[owners, neurons], -most)
-            causes = np.add(*np.split(generators[:, : circuit.inputs], 2))
-            shares = causes / nonzero(causes.sum(axis=1, keepdims=True))
-            self._shares.append(_Shares(owners, circuit.spans[index].start + neurons, shares))
+            columns = circuit.spans[index].start + neurons
+            self._planes.append(Planes(owners, columns, slopes, constants))
 
     def _draw_lines(self, index: int, sums: Bounds) -> None:
         bends = self.circuit.layers[index].bends
         below, above = np.maximum(-sums.lower, 0.0) * bends, np.maximum(sums.upper, 0.0)
         chord = np.where(below == 0, 1.0, above / (above + below))
-        self.chord.append(chord)
-        self.lift.append(chord * below + 2 * self.errors[index])
         # The nearer of the ReLU's two sides leaves the smaller area. But over the steps of a loop,
         # parallel lines do better, since they keep the feedback.
-        self.floor.append(chord if len(self.circuit.ends) > 1 else chord.round())
+        floor = chord if len(self.circuit.ends) > 1 else chord.round()
+        self.lines.append(np.array((floor, chord, chord * below + 2 * self.errors[index])))
 
     def _reframe(self, index: int) -> Bounds:
         """Enclose the outputs of a stage, so that later neurons need not be traced past them."""
         count, size = len(self._middle), self.circuit.outputs
         owners, outputs = np.divmod(np.arange(count * size), size)
-        centres, generators = self._both_sides(index, owners, outputs, self.chord)
+        centres, generators = self._both_sides(index, owners, outputs)
         least, most = np.split(centres, 2)
         middle, gaps = (x.reshape(count, size) for x in _middle_and_half(Bounds(least, -most)))
         generators = generators[: len(owners)].reshape(count, size, -1)
@@ -133,7 +123,7 @@ class Relaxation:
         return Bounds(middle, middle).widened(np.abs(generators).sum(axis=2))
 
     def _both_sides(
-        self, index: int, owners: Indices, neurons: Indices, floors: list[Array]
+        self, index: int, owners: Indices, neurons: Indices
     ) -> tuple[Array, Array]:
         """Bound some sums and then their negatives from below, as centres and generators."""
         layer, frame = self.circuit.layers[index], self._frame
@@ -143,42 +133,33 @@ class Relaxation:
         centres = layer.b[neurons] * signs - self.errors[index][neurons]
         direct = None if layer.E is None else layer.E[neurons] * signs[:, None]
         for earlier in reversed(range(frame.first if frame else 0, index)):
-            A = self.step_back(earlier, A, owners, floors[earlier][owners], centres)
+            A = self.step_back(earlier, A, self.lines[earlier].take(owners, axis=1), centres)
+            centres += A @ self.circuit.layers[earlier].b
             A = A @ self.circuit.layers[earlier].W
         if frame is None:
-            centres += np.einsum("kp,kp->k", A, self._middle[owners])
+            centres += np.vecdot(A, self._middle[owners])
             generators = A * self._half[owners]
         else:
-            centres += np.einsum("kq,kq->k", A, frame.centres[owners])
+            centres += np.vecdot(A, frame.centres[owners])
             generators = (A[:, None] @ frame.generators[owners])[:, 0]
         if direct is not None:
-            centres += np.einsum("kp,kp->k", direct, self._middle[owners])
+            centres += np.vecdot(direct, self._middle[owners])
             generators[:, : self.circuit.inputs] += direct * self._half[owners]
         return centres, generators
 
-    def step_back(
-        self, index: int, A: Array, owners: Indices, floors: Array, constants: Array
-    ) -> Array:
+    def step_back(self, index: int, A: Array, lines: Array, constants: Array) -> Array:
         """Turn weights on a layer's signals into weights on its sums, adding to `constants`."""
+        floor, chord, lift = lines
         negative = np.minimum(A, 0.0)
-        constants += np.einsum("kn,kn->k", negative, self.lift[index][owners])
-        constants -= A @ self.errors[index]
+        constants += np.vecdot(negative, lift) - A @ self.errors[index]
         A = A - negative
-        A *= floors
-        negative *= self.chord[index][owners]
+        A *= floor
+        negative *= chord
         A += negative
-        constants += A @ self.circuit.layers[index].b
         return A
 
-    def blame(self, looseness: Array) -> Array:
-        """Share out among the inputs of each box a number that is given for each neuron."""
-        blame = np.zeros(self._half.shape)
-        for owners, columns, shares in self._shares:
-            firsts = np.flatnonzero(np.diff(owners, prepend=-1))
-            blame[owners[firsts]] += np.add.reduceat(
-                looseness[owners, columns, None] * shares, firsts
-            )
-        return blame
+    def planes(self) -> Planes:
+        return Planes.join(self._planes)
 
 
 def _middle_and_half(box: Bounds) -> tuple[Array, Array]:

@@ -21,12 +21,14 @@ from setlib._sets.building import cartesian_product
 from setlib._sets.classes import HybridZonotope
 from setlib._sets.regions import GivenRegions, Region, as_regions, within
 from setlib._tolerances import MEMBER, SUBSET, THIN
+from setlib.network._loops import Loop, first_unsafe
 from setlib.reach._adjoint.responses import OPERATION
 from setlib.reach._adjoint.steps import Suspect, suspects
 from setlib.reach._adjoint.timeline import posed
 from setlib.reach._adjoint.verdicts import unsafe_run
 from setlib.reach._analyses.runs import successors
 from setlib.reach._systems.base import STATE, LinearPlant, Plant, Set, origin, pruned
+from setlib.reach._systems.closed_loop import linear_loop
 from setlib.reach._systems.continuous import as_continuous, duration
 from setlib.reach._systems.linear import as_plant
 
@@ -75,10 +77,11 @@ def check_safety(
     """Prove that no state is unsafe up to step `steps` or time `until`, or find one that is.
 
     In discrete time it finds the first such step, and confirms the trajectory by simulation. A
-    linear system carries the unsafe region's normals back, at a cost in step with the run. Others
-    take the sets of `forward`. If those meet the unsafe set but no trajectory is confirmed, as can
-    happen with the outer sets of a nonlinear system, later steps are tried, and `SolverError` is
-    raised if there is none.
+    linear system carries the unsafe region's normals back, at a cost in step with the run. A
+    linear plant of three states or more in a `ClosedLoop` takes the search of `network.verify`.
+    Others take the sets of `forward`. If those meet the unsafe set but no trajectory is confirmed,
+    as can happen with the outer sets of a nonlinear system, later steps are tried, and
+    `SolverError` is raised if there is none.
 
     In continuous time it decides for every real time, refining its grid where the answer is close.
     If rounding leaves it undecided, `SolverError` has bounds on the peak of -H x.
@@ -117,6 +120,8 @@ def _in_steps(plant: Plant, X0: Set, dangers: list[Region], steps: int) -> Safet
     looked_at: Iterable[Suspect] = (Suspect(step, None) for step in range(steps + 1))
     if isinstance(plant, LinearPlant) and current().structure:
         looked_at = suspects(plant, X0, dangers, steps)
+    elif current().structure and steps and plant.dim > 2 and (loop := linear_loop(plant)):
+        looked_at = _searched(plant, loop, X0, dangers, steps)
     coming, sets, undecided = successors(plant, X0), list[Set](), None
     for step, run in looked_at:
         if run is not None:
@@ -139,6 +144,24 @@ def _in_steps(plant: Plant, X0: Set, dangers: list[Region], steps: int) -> Safet
             lower=undecided,
         )
     return Safety(True)
+
+
+def _searched(
+    plant: Plant, loop: Loop, X0: Set, dangers: list[Region], steps: int
+) -> Iterator[Suspect]:
+    """Yield the steps of a closed loop that the search over its network does not prove safe."""
+
+    def confirms(start: Array, noise: Array) -> bool:
+        verdict = _simulated(plant, start, noise[:, :0], noise)
+        return verdict is not None and any(_ends_in(verdict, danger) for danger in dangers)
+
+    yield Suspect(0, None)
+    outcome = first_unsafe(loop, X0, dangers, steps, confirms)
+    doubts, run = outcome or (list(range(1, steps + 1)), None)
+    yield from (Suspect(step, None) for step in doubts)
+    if run is not None:
+        start, noise = run
+        yield Suspect(len(noise), (start, noise[:, :0], noise))
 
 
 def _ends_in(verdict: Safety, danger: Region, margin: Array | float = 0.0) -> bool:

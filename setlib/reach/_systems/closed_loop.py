@@ -11,8 +11,9 @@ from setlib._arrays import Array, agree
 from setlib._queries.support import axes
 from setlib._sets import storage
 from setlib.network._exact import graph
+from setlib.network._loops import Loop
 from setlib.network._network import GivenWeights, Layers, as_layers, evaluated
-from setlib.reach._systems.base import Dynamics, Set, System
+from setlib.reach._systems.base import Affine, Dynamics, Plant, Set, System
 from setlib.reach._systems.linear import as_plant
 
 
@@ -35,6 +36,15 @@ class _Controlled(Dynamics):
 
     def domain(self) -> Set | None:
         return self.plant.domain()
+
+
+def linear_loop(plant: Plant) -> Loop | None:
+    """Return the matrices of a plant that is a linear one in a closed loop."""
+    closed = plant.dynamics
+    if not isinstance(closed, _Controlled) or not isinstance(closed.plant, Affine):
+        return None
+    A, B = np.split(closed.plant.M, [plant.dim], axis=1)
+    return Loop(A, B, closed.plant.c, closed.layers, plant.noise)
 
 
 class ClosedLoop(System):

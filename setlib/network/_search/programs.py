@@ -16,7 +16,7 @@ from setlib._limits import check_count, check_time
 from setlib._solver.linear import Constraints, LinearProgram, Solution
 from setlib._tolerances import NEARLY_WHOLE, TOUCH
 from setlib.network._search.problem import Problem
-from setlib.network._search.relaxation import Relaxation, switching
+from setlib.network._search.relaxation import Relaxation, switching, unknown
 
 
 class _Branch(NamedTuple):
@@ -32,7 +32,7 @@ def search(problem: Problem, bounds: Bounds, is_open: Mask) -> Iterator[tuple[fl
     cases = np.argwhere(is_open).tolist()
     for done, (owner, clause) in enumerate(cases):
         if problem.wanted()[clause]:
-            own = Bounds(*(side[owner : owner + 1].copy() for side in bounds))
+            own = Bounds(*(side[owner : owner + 1] for side in bounds))
             for work, left in _Tree(problem, clause, own).search():
                 yield work, 1 - (done + 1 - left) / len(cases)
 
@@ -74,19 +74,24 @@ class _Tree:
     """Minimise t, which no soft row passes. The factors are z, y, s, slacks, and last t."""
 
     def __init__(self, problem: Problem, clause: int, bounds: Bounds) -> None:
-        from setlib.network._search.boxes import STATS
+        from setlib.network._search.branching import STATS
 
         STATS["lps"] += 1
         self.stats = STATS
         circuit, self._which = problem.circuit, np.array([clause])
         depth = circuit.depth(problem.stages[self._which])
-        relaxation = Relaxation(circuit, bounds, depth)
+        # The given bounds hold only where the clause does, so they cannot say what switches.
+        inputs = Bounds(*(side[:, : circuit.inputs] for side in bounds))
+        relaxation = Relaxation(circuit, unknown(circuit, inputs), depth)
         self._problem, self._goal = problem, int(problem.goals[clause])
         self._box = Bounds(*(side[0] for side in relaxation.box))
         self._unit = problem.scale[clause, 0]
-        free = np.flatnonzero(switching(circuit, bounds)[0, : circuit.spans[depth - 1].stop])
+        free = np.flatnonzero(switching(circuit, relaxation.bounds)[0, : circuit.spans[depth - 1].stop])
         self._count = len(free)
-        below, above = -bounds.lower[0, free], bounds.upper[0, free]
+        below, above = np.fmin(
+            (-bounds.lower[0, free], bounds.upper[0, free]),
+            (-relaxation.bounds.lower[0, free], relaxation.bounds.upper[0, free]),
+        ).clip(0.0)
         self._halves = np.stack((above, below)) / 2
         weights, centres, errors = _traced(problem, clause, relaxation)
         centres += weights @ np.append((self._box.lower + self._box.upper) / 2, above / 2)
@@ -131,7 +136,8 @@ class _Tree:
         work = 3e-4 + len(program.entries.values) * 1e-7
         yield 4 * work, 1.0
         columns = len(self._box.lower) + np.arange(2 * self._count, dtype=np.int32)
-        stack, left = [_Branch((), -np.inf, 1.0)], 1.0
+        held = tuple(np.flatnonzero(self._halves == 0).tolist())
+        stack, left = [_Branch(held, -np.inf, 1.0)], 1.0
         while stack:
             held, bound, share = branch = stack.pop()
             branches = []
@@ -166,7 +172,9 @@ class _Tree:
             is_split = shares.min(axis=0) > noticed
             is_split[np.array(branch.held, int) % max(k, 1)] = False
             if is_split.any():
-                neuron = self._chosen(program, found, shares, is_split)
+                # The multiplier of a triangle's long side is what it is worth to the bound.
+                worth = np.abs(found.multipliers[-k:]) + NEARLY_WHOLE * shares.min(axis=0)
+                neuron = int(np.where(is_split, worth, -1.0).argmax())
                 parts = shares[:, neuron] * self._halves[:, neuron]
                 order = (neuron, k + neuron) if parts[0] > parts[1] else (k + neuron, neuron)
                 return [_Branch((*branch.held, one), bound, branch.share / 2) for one in order]
@@ -178,25 +186,3 @@ class _Tree:
         point = lower + (found.point[: len(lower)] + 1) / 2 * (upper - lower)
         self._problem.try_points(self._which, np.clip(point, lower, upper)[None])
 
-    def _chosen(
-        self, program: LinearProgram, found: Solution, shares: Array, is_split: Mask
-    ) -> int:
-        """Choose the neuron whose triangle is worth the most to the bound."""
-        k = self._count
-        y = np.abs(program.unscaled(found.multipliers))
-        misses = (shares * self._halves).min(axis=0)
-        import os
-
-        mode = os.environ.get("MODE", "a")
-        tri = y[-k:]
-        if mode == "a":
-            score = tri * shares.min(axis=0)
-        if mode == "b":
-            score = tri * shares.prod(axis=0)
-        if mode == "c":
-            score = tri
-        if mode == "d":
-            score = tri * (1 / self._halves).sum(axis=0) * misses
-        if mode == "e":
-            score = tri**2 * shares.prod(axis=0)
-        return int(np.where(is_split, score + 1e-9 * shares.min(axis=0), -1.0).argmax())
