@@ -2,13 +2,11 @@
 
 import json
 import os
-import secrets
 from collections import Counter
-from contextlib import suppress
 from pathlib import Path
 from typing import Literal, get_args
 
-from setlib._files import foreign, native
+from setlib._files import atomic, foreign, native
 from setlib._sets.classes import HybridZonotope
 from setlib._sets.storage import pieces_of
 
@@ -43,25 +41,7 @@ def save(X: HybridZonotope, path: str | os.PathLike[str], format: Format | None 
         own = format == "setlib"
         document = native.to_dict(X) if own else foreign.to_zonoopt(X, format == "zonoopt-01")
         data = json.dumps(document, allow_nan=False).encode() + b"\n"
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"save: there is no folder {path.parent}")
-    draft = path.with_name(f".{secrets.token_hex(6)}.partial")
-    try:
-        with draft.open("xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        # The system's own error names the draft, which means nothing to the user.
-        held = isinstance(error, PermissionError) and path.is_file()
-        remedy = "close it in any program that has it open, or save" if held else "save"
-        problem = f"save: the file cannot be written ({error.strerror or error})"
-        message = f"{problem}; {remedy} it somewhere else"
-        raise type(error)(error.errno, message, os.fspath(path)) from None
-    finally:
-        with suppress(OSError):
-            draft.unlink()
+    atomic.write(path, data, "save")
 
 
 def _unique_fields(pairs: list[tuple[str, object]]) -> dict[str, object]:

@@ -67,7 +67,9 @@ def first_unsafe(
     try:
         starts = posing.domains(X0, _OPERATION)
         parts = [part for danger in dangers for part in posing.convex_parts(danger, _OPERATION)]
-        still = Domain(Bounds(np.zeros(0), np.zeros(0)), everywhere(0), (np.zeros(n), np.zeros((n, 0))))
+        still = Domain(
+            Bounds(np.zeros(0), np.zeros(0)), everywhere(0), (np.zeros(n), np.zeros((n, 0)))
+        )
         shakes = [still] if loop.noise is None else posing.domains(loop.noise, _OPERATION)
         if len(shakes) != 1:
             return None
@@ -82,7 +84,11 @@ def first_unsafe(
     ]
     quest = _Earliest(steps, confirms)
     try:
-        settle(x for start in checked(starts) for x in _problems(loop, start, shakes[0], targets, quest))
+        settle(
+            x
+            for start in checked(starts)
+            for x in _problems(loop, start, shakes[0], targets, quest)
+        )
     except LimitError as error:
         error.upper = np.inf if quest.run is None else len(quest.run[1])
         raise

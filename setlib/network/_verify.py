@@ -7,6 +7,7 @@ import numpy as np
 
 from setlib._arrays import Array, agree
 from setlib._errors import SolverError
+from setlib._forms.pieces import Bounds
 from setlib._sets import storage
 from setlib._sets.base import call_limits
 from setlib._sets.classes import HybridZonotope
@@ -47,10 +48,11 @@ class _Refutation(Quest):
         super().__init__(goals)
         self._confirms = confirms
         self.found: Array | None = None
+        self.goal = 0
 
     def take(self, goal: int, find: Find) -> None:
         if self._confirms(goal, find.point):
-            self.found, self.levels[:] = find.point, -np.inf
+            self.found, self.goal, self.levels[:] = find.point, goal, -np.inf
 
 
 def verify(
@@ -122,7 +124,22 @@ def of_property(network: Network, given: Property, report: Report | None = None)
         soft, hard = (Halfspaces(H[rows], h[rows]) for rows in (is_soft, ~is_soft))
         asked.append((Domain(box, everywhere(given.input_dim)), [Target(soft, hard, goal)]))
     quest = _Refutation(len(cases), lambda goal, x: _meets(cases[goal], x, network(x)))
-    return _decided(network, asked, quest, report)
+    verdict = _decided(network, asked, quest, report)
+    if verdict.counterexample is not None:
+        case = cases[quest.goal]
+        short = _in_single_precision(verdict.counterexample, case.box)
+        if _meets(case, short, network(short)):
+            return Verdict(False, short)
+    return verdict
+
+
+def _in_single_precision(x: Array, box: Bounds) -> Array:
+    """Round a point into its box, so that a runtime with 32-bit inputs is given the same one."""
+    with np.errstate(over="ignore"):
+        short = x.astype(np.float32)
+    inward = np.where(short < box.lower, np.inf, np.where(short > box.upper, -np.inf, short))
+    rounded = np.nextafter(short, inward.astype(np.float32)).astype(float)
+    return np.where((box.lower <= rounded) & (rounded <= box.upper), rounded, x)
 
 
 def _meets(case: Case, x: Array, y: Array) -> bool:
@@ -130,7 +147,7 @@ def _meets(case: Case, x: Array, y: Array) -> bool:
     pair, of_inputs = np.append(x, y), ~case.H[:, len(x) :].any(axis=1)
     excess, rounding = case.H @ pair - case.h, TOUCH * np.abs(case.H) @ np.abs(pair)
     is_met = np.where(case.strict, excess < 0, excess <= rounding * of_inputs)
-    return bool(is_met.all() and case.box.meets(case.box._make((x, x))))
+    return bool(is_met.all() and case.box.meets(Bounds(x, x)))
 
 
 def _decided(

@@ -22,10 +22,12 @@ _BATCH_NEURONS, _FEWEST_NODES = 2**15, 16
 # After so many batches, gradients are followed from this many of the best points, for some steps.
 _DESCENT_EVERY, _DESCENT_STARTS, _DESCENT_STEPS = 4, 32, 10
 
-_PATIENCE = 2
-_P0 = 2
-_IPOS, _NPOS, _INARROW, _IROUNDS, _NROUNDS, _IPEN = 1.0, 0.1, True, 6, 15, False
-STATS = {"boxes": 0, "lps": 0, "lpnodes": 0}
+# A neuron with a positive weight is bounded by its lower line, which can be tuned. So its looseness
+# counts for only this share of that of one with a negative weight.
+_TUNABLE = 0.1
+
+_PATIENCE, _P0, _FEW = 2, 2, 1000
+_IROUNDS, _NROUNDS = 6, 15
 
 
 class Nodes(NamedTuple):
@@ -99,7 +101,6 @@ class Strategy(ABC):
         nodes = nodes._replace(is_open=is_open).only(is_open.any(axis=1))
         if not len(nodes.share):
             return None
-        STATS["boxes"] += len(nodes.share)
         depth = circuit.depth(problem.stages[nodes.is_open.any(axis=0)])
         relaxation = Relaxation(circuit, nodes.bounds(), depth)
         is_open = nodes.is_open & _is_possible(nodes)[:, None]
@@ -112,16 +113,19 @@ class Strategy(ABC):
         nodes.is_open[:] = False
         nodes.is_open[owners, cases.which] = True
         lower, upper = nodes.lower[:, :inputs], nodes.upper[:, :inputs]
-        lower[:], upper[:] = np.minimum.reduceat(cases.lower, firsts), np.maximum.reduceat(cases.upper, firsts)
+        lower[:], upper[:] = (
+            np.minimum.reduceat(cases.lower, firsts),
+            np.maximum.reduceat(cases.upper, firsts),
+        )
         shares = leads.weights / nonzero(np.abs(leads.weights).sum(axis=1, keepdims=True))
-        weights = np.add.reduceat(np.maximum(-shares, self.positive * shares), firsts)
+        weights = np.add.reduceat(np.maximum(-shares, _TUNABLE * shares), firsts)
         planes = relaxation.planes().of(kept, weights)
         # A cut belongs to one clause, so it narrows the neurons only where no other is open.
         is_alone = nodes.is_open.sum(axis=1) == 1
-        if self.penalises or _INARROW:
-          planes.of(np.arange(len(kept)), weights * is_alone[:, None]).narrow(
-            nodes.bounds(), Cut(*(part[firsts] for part in leads.cut))
-          )
+        if self.penalises:
+            planes.of(np.arange(len(kept)), weights * is_alone[:, None]).narrow(
+                nodes.bounds(), Cut(*(part[firsts] for part in leads.cut))
+            )
         shrinkage = (upper - lower) / nonzero(relaxation.box.width[kept])
         leads = leads._replace(cases=cases._replace(owners=owners))
         return Bounded(nodes, planes, weights, shrinkage), leads
@@ -159,8 +163,7 @@ class ByInputs(Strategy):
     """Halve the input that is most to blame for the looseness, or failing that the longest."""
 
     rounds = property(lambda s: _IROUNDS)
-    penalises = property(lambda s: _IPEN)
-    positive = property(lambda s: _IPOS)
+    penalises = False
 
     def _patience(self, switching: Indices) -> Indices:
         return np.where(switching > 0, _PATIENCE * self._circuit.inputs, _P0)
@@ -182,7 +185,6 @@ class ByNeurons(Strategy):
 
     rounds = property(lambda s: _NROUNDS)
     penalises = True
-    positive = property(lambda s: _NPOS)
 
     def _patience(self, switching: Indices) -> Indices:
         return np.where(switching > 0, self._circuit.width, 0)

@@ -17,8 +17,8 @@ from setlib.network._search.planes import Cut
 from setlib.network._search.problem import Problem
 from setlib.network._search.relaxation import Relaxation
 
-_DUAL_STEP, _MIX_STEP, _PRIMAL_STEP, _DECAY = 0.5, 1.0, 1.0, 1.0
-_POS = 1.0
+# Each step is in the natural unit of what it moves. These did best on a spread of networks.
+_DUAL_STEP, _MIX_STEP, _PRIMAL_STEP = 0.5, 1.0, 4.0
 
 
 class Cases(NamedTuple):
@@ -66,7 +66,7 @@ def cut(
     for turn in range(rounds):
         check_time()
         if turn:
-            ascent.step(_DECAY**turn)
+            ascent.step()
         ascent.bound()
         if not ascent.drop_refuted():
             return None
@@ -150,7 +150,7 @@ class _Ascent:
             self._slopes, self._constants = self._slopes[left], self._constants[left]
         return bool(left.any())
 
-    def step(self, decay: float) -> None:
+    def step(self) -> None:
         """Move the point down the plane, run it through the lines, and turn them towards it."""
         problem, circuit, cases = self._problem, self._problem.circuit, self.cases
         half = (cases.upper - cases.lower) / 2
@@ -171,18 +171,18 @@ class _Ascent:
                 here = stages == circuit.stage_ending[index]
                 outputs[here] = sums[here]
             else:
-                signals = self._turned(self._tables[index], sums, decay)
+                signals = self._turned(self._tables[index], sums)
         if self._mix.shape[1] > 1:
             rows = problem.rows_at(cases.which, outputs, ahead) - cases.sides
             rows -= np.vecdot(rows, self._mix)[:, None]
-            self._mix *= np.exp(_MIX_STEP * decay * rows / nonzero(np.abs(rows).max(axis=1))[:, None])
+            self._mix *= np.exp(_MIX_STEP * rows / nonzero(np.abs(rows).max(axis=1))[:, None])
             self._mix /= self._mix.sum(axis=1, keepdims=True)
 
-    def _turned(self, table: Array, sums: Array, decay: float) -> Array:
+    def _turned(self, table: Array, sums: Array) -> Array:
         """Adjust the floors and penalties of a layer to its sums, and return its signals."""
         floor, chord, lift, lower, upper, penalty, A = table
         signals = np.where(A < 0, chord * sums + lift, floor * sums)
-        pace = 2 * _DUAL_STEP * decay / nonzero(upper - lower)
+        pace = 2 * _DUAL_STEP / nonzero(upper - lower)
         floor += pace * sums * (chord * (1 - chord) > 0)
         floor.clip(0.0, 1.0, out=floor)
         if self._penalises:
@@ -198,4 +198,6 @@ class _Ascent:
             weights[:, span] = table[6] * table[2]
         lower, upper = (side[cases.owners] for side in self._relaxation.box)
         constants = self._constants + np.vecdot(self._slopes, (lower + upper) / 2)
-        return Leads(cases, self._point, Cut(self._slopes * (upper - lower) / 2, constants), weights)
+        return Leads(
+            cases, self._point, Cut(self._slopes * (upper - lower) / 2, constants), weights
+        )

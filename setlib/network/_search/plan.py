@@ -8,6 +8,7 @@ import numpy as np
 from setlib._forms.pieces import Bounds
 from setlib._limits import check_time
 from setlib.network._search import branching
+from setlib.network._search.cuts import Cases
 from setlib.network._search.descent import descend
 from setlib.network._search.problem import Problem
 
@@ -19,6 +20,7 @@ Report = Callable[[float], None]
 FEW_INPUTS, _MANY_INPUTS = 8, 16
 _LARGE_BLOCK = 3 * 2**20
 _SAMPLES, _STARTS, _STEPS = 256, 32, 12
+_GUESSING, _GUESS_WORK = 0.15, 2e-5
 
 
 def settle(problems: Iterable[Problem], report: Report | None = None) -> None:
@@ -56,7 +58,7 @@ def _steps(problem: Problem) -> Steps:
     (nodes, planes, weights, _), leads = found
     blame = planes.blame(weights).sum(axis=0)
     mattering = blame.sum() ** 2 / (blame @ blame)
-    _guess(problem, leads.cases, 1)
+    guessed, worked = _guess(problem, leads.cases), 0.0
     free = np.count_nonzero(problem.boxes.width, axis=1).max()
     searches = []
     if free <= FEW_INPUTS or mattering <= _MANY_INPUTS:
@@ -66,33 +68,25 @@ def _steps(problem: Problem) -> Steps:
         apart.is_open[:] = leads.cases.which[:, None] == np.arange(len(problem.goals))
         apart.share[:] = 1 / len(apart.share)
         searches.append(branching.ByNeurons(problem).search(apart))
-    worked, effort = 0.0, 1
     for work, left in _in_turns(searches, any):
         yield work, left
         worked += work
-        if worked > effort * 0.02:
-            effort *= 2
-            _guess(problem, leads.cases, effort)
+        if guessed < _GUESSING * worked:
+            guessed += _guess(problem, leads.cases)
 
 
-def _guess(problem: Problem, cases, effort: int) -> None:
+def _guess(problem: Problem, cases: Cases) -> float:
     """Try random points, some on faces of their boxes, and follow gradients from the best."""
-    for _ in range(int(np.ceil(effort / 8))):
-        wanted = np.flatnonzero(problem.wanted()[cases.which])
-        if not len(wanted):
-            return
-        some = cases.only(np.resize(problem.random.permutation(wanted), _SAMPLES))
-        box = Bounds(some.lower, some.upper)
-        spread = box.widened(box.width * problem.random.random((_SAMPLES, 1)) ** 2)
-        points = np.clip(problem.random.uniform(*spread), *box)
-        misses = problem.try_points(some.which, points)[0].max(axis=1)
-        if not problem.wanted().any():
-            return
+    wanted = np.flatnonzero(problem.wanted()[cases.which])
+    if not len(wanted):
+        return 0.0
+    some = cases.only(np.resize(problem.random.permutation(wanted), _SAMPLES))
+    box = Bounds(some.lower, some.upper)
+    spread = box.widened(box.width * problem.random.random((_SAMPLES, 1)) ** 2)
+    points = np.clip(problem.random.uniform(*spread), *box)
+    misses = problem.try_points(some.which, points)[0].max(axis=1)
+    if problem.wanted().any():
         best = np.argsort(misses)[:_STARTS]
-        descend(
-            problem,
-            some.which[best],
-            points[best],
-            Bounds(box.lower[best], box.upper[best]),
-            _STEPS,
-        )
+        box = Bounds(box.lower[best], box.upper[best])
+        descend(problem, some.which[best], points[best], box, _STEPS)
+    return _GUESS_WORK * problem.circuit.width

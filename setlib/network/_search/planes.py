@@ -46,7 +46,9 @@ class Planes(NamedTuple):
         rows = np.arange(len(owners)) + (ends - np.cumsum(ends - starts))[owners]
         kept = worth[owners, self.columns[rows]] > 0
         rows = rows[kept]
-        return Planes(owners[kept], self.columns[rows], self.slopes[:, rows], self.constants[:, rows])
+        return Planes(
+            owners[kept], self.columns[rows], self.slopes[:, rows], self.constants[:, rows]
+        )
 
     def blame(self, looseness: Array) -> Array:
         """Share each neuron's looseness among the inputs, as they cause its range."""

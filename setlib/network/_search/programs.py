@@ -74,10 +74,6 @@ class _Tree:
     """Minimise t, which no soft row passes. The factors are z, y, s, slacks, and last t."""
 
     def __init__(self, problem: Problem, clause: int, bounds: Bounds) -> None:
-        from setlib.network._search.branching import STATS
-
-        STATS["lps"] += 1
-        self.stats = STATS
         circuit, self._which = problem.circuit, np.array([clause])
         depth = circuit.depth(problem.stages[self._which])
         # The given bounds hold only where the clause does, so they cannot say what switches.
@@ -86,7 +82,9 @@ class _Tree:
         self._problem, self._goal = problem, int(problem.goals[clause])
         self._box = Bounds(*(side[0] for side in relaxation.box))
         self._unit = problem.scale[clause, 0]
-        free = np.flatnonzero(switching(circuit, relaxation.bounds)[0, : circuit.spans[depth - 1].stop])
+        free = np.flatnonzero(
+            switching(circuit, relaxation.bounds)[0, : circuit.spans[depth - 1].stop]
+        )
         self._count = len(free)
         below, above = np.fmin(
             (-bounds.lower[0, free], bounds.upper[0, free]),
@@ -145,7 +143,6 @@ class _Tree:
                 upper = np.ones(len(columns))
                 upper[list(held)] = -1.0
                 program.restrict(columns, -np.ones(len(columns)), upper)
-                self.stats["lpnodes"] += 1
                 try:
                     branches = self._below(program, branch)
                 except LimitError:
@@ -185,4 +182,3 @@ class _Tree:
         lower, upper = self._box
         point = lower + (found.point[: len(lower)] + 1) / 2 * (upper - lower)
         self._problem.try_points(self._which, np.clip(point, lower, upper)[None])
-

@@ -22,6 +22,15 @@ class _Frame(NamedTuple):
     centres: Array
     generators: Array
 
+    def seen_along(self, A: Array, owners: Indices) -> Array:
+        """Return each row of A times its owner's generators. Each half of `owners` is in order."""
+        half = owners[: len(owners) // 2]
+        place = 2 * (np.arange(len(half)) - np.searchsorted(half, half))
+        places = np.append(place, place + 1)
+        stacked = np.zeros((len(self.centres), places.max() + 1, A.shape[1]))
+        stacked[owners, places] = A
+        return np.asarray((stacked @ self.generators)[owners, places])
+
 
 def switching(circuit: Circuit, bounds: Bounds) -> Mask:
     return np.asarray(circuit.bends & ~(bounds.lower >= 0) & ~(bounds.upper <= 0))
@@ -53,7 +62,9 @@ class Relaxation:
         self.lines: list[Array] = []
         self.errors: list[Array] = []
         nothing = np.zeros(0, np.intp)
-        self._planes = [Planes(nothing, nothing, np.zeros((2, 0, circuit.inputs)), np.zeros((2, 0)))]
+        self._planes = [
+            Planes(nothing, nothing, np.zeros((2, 0, circuit.inputs)), np.zeros((2, 0)))
+        ]
         self._frame: _Frame | None = None
         self.input_size = (np.abs(self._middle) + self._half).max(axis=0)
         self.output_sizes = np.zeros((len(circuit.ends), circuit.outputs))
@@ -94,7 +105,9 @@ class Relaxation:
             owners, neurons = every[0][some], every[1][some]
             centres, generators = self._both_sides(index, owners, neurons)
             slopes = generators[:, : circuit.inputs].reshape(2, len(owners), -1)
-            constants = (centres - np.abs(generators[:, circuit.inputs :]).sum(axis=1)).reshape(2, -1)
+            constants = (centres - np.abs(generators[:, circuit.inputs :]).sum(axis=1)).reshape(
+                2, -1
+            )
             least, most = constants - np.abs(slopes).sum(axis=2)
             sums.lower[owners, neurons] = np.fmax(sums.lower[owners, neurons], least)
             sums.upper[owners, neurons] = np.fmin(sums.upper[owners, neurons], -most)
@@ -122,9 +135,7 @@ class Relaxation:
         self._frame = _Frame(index + 1, middle, generators)
         return Bounds(middle, middle).widened(np.abs(generators).sum(axis=2))
 
-    def _both_sides(
-        self, index: int, owners: Indices, neurons: Indices
-    ) -> tuple[Array, Array]:
+    def _both_sides(self, index: int, owners: Indices, neurons: Indices) -> tuple[Array, Array]:
         """Bound some sums and then their negatives from below, as centres and generators."""
         layer, frame = self.circuit.layers[index], self._frame
         owners, signs = np.tile(owners, 2), np.repeat([1.0, -1.0], len(neurons))
@@ -141,7 +152,7 @@ class Relaxation:
             generators = A * self._half[owners]
         else:
             centres += np.vecdot(A, frame.centres[owners])
-            generators = (A[:, None] @ frame.generators[owners])[:, 0]
+            generators = frame.seen_along(A, owners)
         if direct is not None:
             centres += np.vecdot(direct, self._middle[owners])
             generators[:, : self.circuit.inputs] += direct * self._half[owners]
