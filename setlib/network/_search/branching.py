@@ -26,8 +26,12 @@ _DESCENT_EVERY, _DESCENT_STARTS, _DESCENT_STEPS = 4, 32, 10
 # counts for only this share of that of one with a negative weight.
 _TUNABLE = 0.1
 
-_PATIENCE, _P0, _FEW = 2, 2, 1000
-_IROUNDS, _NROUNDS = 6, 15
+# Boxes that stay across the same few kinks are left to a linear program. That takes this many
+# splits of each input with no neuron settled, and as many again for each so many that can switch.
+_PATIENCE, _FEW_NEURONS = 2, 8
+
+# The work of a batch, in rough seconds: this for each neuron and round, with so many nodes more.
+_WORK, _OVERHEAD_NODES = 1e-7, 32
 
 
 class Nodes(NamedTuple):
@@ -92,7 +96,8 @@ class Strategy(ABC):
     def _split(self, bounded: Bounded) -> Nodes: ...
 
     @abstractmethod
-    def _patience(self, switching: Indices) -> Indices: ...
+    def _patience(self, switching: Indices) -> Indices:
+        """Return after how many fruitless splits a node goes to the linear program."""
 
     def bound(self, nodes: Nodes) -> tuple[Bounded, Leads] | None:
         """Return the nodes that are not refuted, as narrow as they can be made."""
@@ -145,7 +150,7 @@ class Strategy(ABC):
                 stuck, left = nodes.only(order[is_stuck]), sum(x.share.sum() for x in stack)
                 for work, part in programs.search(problem, stuck.bounds(), stuck.is_open):
                     yield work, left + part * stuck.share.sum()
-            work = (len(batch.share) + 32) * circuit.width * self.rounds * 1e-7
+            work = (len(batch.share) + _OVERHEAD_NODES) * circuit.width * self.rounds * _WORK
             yield work, sum(some.share.sum() for some in stack)
 
     def _is_stuck(self, nodes: Nodes) -> Mask:
@@ -162,11 +167,11 @@ class Strategy(ABC):
 class ByInputs(Strategy):
     """Halve the input that is most to blame for the looseness, or failing that the longest."""
 
-    rounds = property(lambda s: _IROUNDS)
-    penalises = False
+    rounds, penalises = 4, False
 
     def _patience(self, switching: Indices) -> Indices:
-        return np.where(switching > 0, _PATIENCE * self._circuit.inputs, _P0)
+        groups = (switching + _FEW_NEURONS - 1) // _FEW_NEURONS
+        return _PATIENCE * (1 + self._circuit.inputs * groups)
 
     def _split(self, bounded: Bounded) -> Nodes:
         nodes, each = bounded.nodes, np.arange(len(bounded.weights))
@@ -183,8 +188,7 @@ class ByInputs(Strategy):
 class ByNeurons(Strategy):
     """Fix the loosest neuron off and on. Either is a cut of the inputs, which narrows the rest."""
 
-    rounds = property(lambda s: _NROUNDS)
-    penalises = True
+    rounds, penalises = 15, True
 
     def _patience(self, switching: Indices) -> Indices:
         return np.where(switching > 0, self._circuit.width, 0)

@@ -1,12 +1,16 @@
 """A network as the search sees it: layers in stages, each of which ends in outputs."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from setlib._arrays import Array, Indices, Mask
 from setlib._tolerances import CHARGE
+
+# A sparse product is the faster one for a matrix of this size with at most this share of entries.
+_LARGE, _SPARSE = 2**15, 0.03
 
 
 class Layer(NamedTuple):
@@ -29,6 +33,11 @@ def linear(W: Array, b: Array, E: Array | None = None) -> Layer:
     return Layer(W, b, np.zeros(len(b), bool), E)
 
 
+def _for_products(W: Array) -> Any:
+    is_sparse = W.size >= _LARGE and np.count_nonzero(W) <= _SPARSE * W.size
+    return sparse.csc_array(W) if is_sparse else W
+
+
 class Circuit:
     """Stages of layers, all with the same number of outputs: one network, or the steps of a loop.
 
@@ -49,6 +58,7 @@ class Circuit:
         distinct = {id(layer.W): layer.W for layer in self.layers}
         absolute = {key: np.abs(W) for key, W in distinct.items()}
         self.absolute = [absolute[id(layer.W)] for layer in self.layers]
+        self.factors = [_for_products(layer.W) for layer in self.layers]
         # A sum of n terms is off by at most n roundings of their sizes. No sum that makes a bound
         # has more terms than this.
         terms = self.inputs + self.widest + self.outputs * len(stages) + 3 * len(sizes) + 8

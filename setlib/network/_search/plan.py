@@ -12,15 +12,24 @@ from setlib.network._search.cuts import Cases
 from setlib.network._search.descent import descend
 from setlib.network._search.problem import Problem
 
+# A search yields the work of each step, and the share of itself that is left. Work is counted in
+# rough seconds, and never timed, so that a problem always gets the same answer.
 Steps = Iterator[tuple[float, float]]
 
 # Is told what share of the search is done.
 Report = Callable[[float], None]
 
+# Up to the first number, inputs are split and neurons are not. Past it neurons are split, and the
+# inputs too, in turns, if no more than the second number of them share the looseness.
 FEW_INPUTS, _MANY_INPUTS = 8, 16
-_LARGE_BLOCK = 3 * 2**20
+
+# A guess takes so many samples, and from the best of them so many steps along gradients.
 _SAMPLES, _STARTS, _STEPS = 256, 32, 12
+
+# Guesses get this share of the work. Each takes about so much for each neuron.
 _GUESSING, _GUESS_WORK = 0.15, 2e-5
+
+_LARGE_BLOCK = 3 * 2**20
 
 
 def settle(problems: Iterable[Problem], report: Report | None = None) -> None:
@@ -52,11 +61,13 @@ def _in_turns(searches: list[Steps], ends: Callable[[list[bool]], bool]) -> Step
 
 
 def _steps(problem: Problem) -> Steps:
+    """Bound the whole boxes once, and from that choose how to split them."""
     found = branching.ByInputs(problem).bound(branching.roots(problem))
     if found is None:
         return
     (nodes, planes, weights, _), leads = found
     blame = planes.blame(weights).sum(axis=0)
+    # This is k where k inputs have equal blame and the others none.
     mattering = blame.sum() ** 2 / (blame @ blame)
     guessed, worked = _guess(problem, leads.cases), 0.0
     free = np.count_nonzero(problem.boxes.width, axis=1).max()
@@ -76,7 +87,10 @@ def _steps(problem: Problem) -> Steps:
 
 
 def _guess(problem: Problem, cases: Cases) -> float:
-    """Try random points, some on faces of their boxes, and follow gradients from the best."""
+    """Try random points, some on faces of their boxes, and follow gradients from the best.
+
+    Return the work done.
+    """
     wanted = np.flatnonzero(problem.wanted()[cases.which])
     if not len(wanted):
         return 0.0

@@ -9,6 +9,9 @@ from setlib._forms.pieces import Bounds
 from setlib._limits import batches
 from setlib._tolerances import nonzero
 
+# Sorting more numbers than this for each neuron would take longer than all else.
+_MOST_SORTED = 100
+
 
 class Cut(NamedTuple):
     """slopes . f + constants <= 0 in each of some boxes, whose factors f range over [-1, 1]."""
@@ -73,12 +76,15 @@ def _least(slopes: Array, cut: Cut) -> Array:
     """Bound slopes . f over the cut cube, by adding the best multiple of the cut.
 
     The bound is concave in the multiple, and bends wherever one of the summed slopes changes sign.
+    Any multiple gives a bound, so with many factors it is chosen from a sample of them.
     """
+    sample = slice(None, None, 1 + slopes.shape[2] // _MOST_SORTED)
     sizes = np.abs(cut.slopes)
-    bends = np.fmax(-slopes / cut.slopes, 0.0)
+    share = (1 + cut.constants / sizes.sum(axis=1)) / 2
+    bends = np.fmax(-slopes[..., sample] / cut.slopes[:, sample], 0.0)
     order, each = np.argsort(bends, axis=2), np.arange(len(sizes))
-    passed = np.cumsum(sizes[each[:, None], order], axis=2)
-    peak = (2 * passed >= (cut.constants + sizes.sum(axis=1))[:, None]).argmax(axis=2)
+    passed = np.cumsum(sizes[:, sample][each[:, None], order], axis=2)
+    peak = (passed >= share[:, None] * passed[..., -1:]).argmax(axis=2)
     sides = np.arange(2)[:, None]
     multiples = bends[sides, each, order[sides, each, peak]]
     summed = slopes + multiples[..., None] * cut.slopes

@@ -18,6 +18,9 @@ from setlib._tolerances import NEARLY_WHOLE, TOUCH
 from setlib.network._search.problem import Problem
 from setlib.network._search.relaxation import Relaxation, switching, unknown
 
+# The work of a warm solve, in rough seconds, and how many of those it takes to build the program.
+_WORK_OF_SOLVE, _WORK_OF_ENTRY, _SOLVES_TO_BUILD = 3e-4, 1e-7, 4
+
 
 class _Branch(NamedTuple):
     """The factors that are held at -1, a bound from the branch above, and a share of the search."""
@@ -131,8 +134,8 @@ class _Tree:
         if program is None:
             quest.doubt(self._goal, -np.inf)
             return
-        work = 3e-4 + len(program.entries.values) * 1e-7
-        yield 4 * work, 1.0
+        work = _WORK_OF_SOLVE + len(program.entries.values) * _WORK_OF_ENTRY
+        yield _SOLVES_TO_BUILD * work, 1.0
         columns = len(self._box.lower) + np.arange(2 * self._count, dtype=np.int32)
         held = tuple(np.flatnonzero(self._halves == 0).tolist())
         stack, left = [_Branch(held, -np.inf, 1.0)], 1.0

@@ -146,7 +146,7 @@ class Relaxation:
         for earlier in reversed(range(frame.first if frame else 0, index)):
             A = self.step_back(earlier, A, self.lines[earlier].take(owners, axis=1), centres)
             centres += A @ self.circuit.layers[earlier].b
-            A = A @ self.circuit.layers[earlier].W
+            A = np.ascontiguousarray(A @ self.circuit.factors[earlier])
         if frame is None:
             centres += np.vecdot(A, self._middle[owners])
             generators = A * self._half[owners]

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from setlib._arrays import Array, agree
-from setlib._queries.support import axes
 from setlib._sets import storage
 from setlib.network._exact import graph
 from setlib.network._loops import Loop
@@ -73,9 +72,10 @@ class ClosedLoop(System):
         W, b = layers[-1]
         agree(name, "the network", len(b), "outputs", open_loop.input_dim, "the plant takes")
         if open_loop.inputs is not None:
-            # clamp(u) = lower + relu(u - lower) - relu(u - upper)
+            # clamp(u) = upper - relu(upper - lower - relu(u - lower)). Nested, the ReLUs' linear
+            # bounds stay near the box however far u ranges; side by side they would not.
             lower, upper, _ = storage.box_of(open_loop.inputs, name, "the plant's set of inputs")
-            layers[-1] = (np.vstack((W, W)), np.r_[b - lower, b - upper])
-            layers.append((axes(len(b)).T, lower))
+            minus = -np.eye(len(b))
+            layers[-1:] = [(W, b - lower), (minus, upper - lower), (minus, upper)]
         dynamics = _Controlled(open_loop.dynamics, layers)
         super().__init__(dynamics, open_loop.dim, 0, None, open_loop.noise)
