@@ -6,6 +6,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated
 
@@ -14,7 +15,6 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 from threadpoolctl import threadpool_limits
 
-import setlib
 from setlib._arrays import Array
 from setlib._errors import SolverError
 from setlib._files import atomic
@@ -36,7 +36,7 @@ app = typer.Typer(
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"setlib {setlib.__version__}")
+        print("setlib", version("setlib"))
         raise typer.Exit
 
 

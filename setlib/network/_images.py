@@ -162,11 +162,11 @@ def _graph(layers: Layers, X: HybridZonotope) -> HybridZonotope:
 def _given(
     weights: GivenWeights, biases: Any, X: HybridZonotope | None, name: str
 ) -> tuple[Layers, HybridZonotope]:
-    biases, inputs = (
-        (None, biases) if X is None and isinstance(biases, HybridZonotope) else (biases, X)
-    )
-    storage.pieces_of(inputs, name, "X")
-    return as_layers(weights, biases, inputs.dim, name), inputs
+    if X is None and isinstance(biases, HybridZonotope):
+        biases, X = None, biases
+    storage.pieces_of(X, name, "X")
+    assert X is not None
+    return as_layers(weights, biases, X.dim, name), X
 
 
 def relu_graph(

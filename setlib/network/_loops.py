@@ -34,7 +34,7 @@ class Loop(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The steps that rounding left open, and the start and the noise of the first run after them."""
+    """The steps that rounding left open, and the start and noise of the first run after them."""
 
     doubts: list[int]
     run: tuple[Array, Array] | None

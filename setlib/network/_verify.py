@@ -143,7 +143,7 @@ def _in_single_precision(x: Array, box: Bounds) -> Array:
 
 
 def _meets(case: Case, x: Array, y: Array) -> bool:
-    """Say whether a pair is in a case. A row of inputs alone may be an equality, so it can round."""
+    """Say whether a pair is in a case. A row of inputs alone may be an equality, so it rounds."""
     pair, of_inputs = np.append(x, y), ~case.H[:, len(x) :].any(axis=1)
     excess, rounding = case.H @ pair - case.h, TOUCH * np.abs(case.H) @ np.abs(pair)
     is_met = np.where(case.strict, excess < 0, excess <= rounding * of_inputs)

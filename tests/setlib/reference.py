@@ -15,7 +15,7 @@ def general(X):
     return sl.HybridZonotope(X.Gc, X.Gb, X.c, X.Ac, X.Ab, X.b)
 
 
-def _choices(X):
+def choices(X):
     Gb, c, Ab, b, room = X.Gb, X.c, X.Ab, X.b, np.abs(X.Ac).sum(axis=1)
     for signs in itertools.product((-1.0, 1.0), repeat=Gb.shape[1]):
         if (np.abs(b - Ab @ signs) <= room + 1e-9).all():
@@ -29,7 +29,7 @@ def _padded(matrix):
 def support(X, D):
     G, A = _padded(X.Gc), _padded(X.Ac)
     best = np.full(len(D), -np.inf)
-    for c, b in _choices(X):
+    for c, b in choices(X):
         for i, d in enumerate(D):
             found = linprog(-d @ G, A_eq=A, b_eq=b, bounds=(-1, 1))
             if found.status == 2:
@@ -49,7 +49,7 @@ def gap(X, x):
     bounds = [(-1, 1)] * G.shape[1] + [(0, None)]
     cost = np.eye(len(bounds))[-1]
     rows = np.block([[G, -ones], [-G, -ones]])
-    found = [linprog(cost, rows, np.r_[x - c, c - x], A, b, bounds) for c, b in _choices(X)]
+    found = [linprog(cost, rows, np.r_[x - c, c - x], A, b, bounds) for c, b in choices(X)]
     return min((one.fun for one in found if one.status == 0), default=np.inf)
 
 

@@ -31,6 +31,7 @@ CASES = {
     "piecewise": 10,
     "logical": 5,
     "closed_loop": 4,
+    "searched_loop": 2,
     "networks": 6,
     "smooth_systems": 3,
     "graphs": 3,

@@ -26,7 +26,7 @@ def load(path: str | os.PathLike[str]) -> Network:
 
     It reads MatMul, Gemm, Add, Sub, Mul and Div by constants, Relu, LeakyRelu, Clip, a Conv whose
     kernel covers its input, and operators that only reshape. A symbolic batch size counts as 1.
-    LeakyRelu and Clip become two ReLUs each. Weights in other files are read only from the
+    LeakyRelu and Clip are rewritten as ReLUs. Weights in other files are read only from the
     model's folder. It needs the extra ``networks``.
 
     Any other operator, a branch or a subgraph raises `ValueError` with the node's name. So does a

@@ -15,6 +15,9 @@ from setlib.network._onnx.tensors import Budget, Constant
 # Exporters write the largest float for a side of a Clip that is open.
 _OPEN = float(np.finfo(np.float32).max)
 
+# A signal that is measured from a limit farther away than this would lose its digits.
+_FAR = 1e3
+
 
 class Signal:
     """W s + b in some `shape`, where s is the signal after the last ReLU.
@@ -37,8 +40,8 @@ class Signal:
         return [*self._layers, (self._dense(), self._b)]
 
     def _dense(self) -> Array:
-        if not sparse.issparse(self._W):
-            return np.asarray(self._W)
+        if isinstance(self._W, np.ndarray):
+            return self._W
         self._budget.spend(self._W.shape)
         return np.asarray(self._W.toarray())
 
@@ -49,7 +52,7 @@ class Signal:
         self._check()
 
     def _check(self) -> None:
-        weights = self._W.data if sparse.issparse(self._W) else self._W
+        weights = self._W if isinstance(self._W, np.ndarray) else self._W.data
         if not (np.isfinite(weights).all() and np.isfinite(self._b).all()):
             raise ValueError("it makes weights that are NaN or infinite")
         if not self.size:
@@ -144,10 +147,16 @@ def _clip(signal: Signal, call: Call, _place: int) -> None:
     high = float(np.asarray(call.get("max", 2, _OPEN)).item())
     if math.isnan(low) or math.isnan(high):
         raise ValueError("one of its limits is NaN")
-    if low > -_OPEN:
-        low = min(low, high)
-        signal.bend([(1.0, 1.0, low)] + [(-1.0, 1.0, high)] * (high < _OPEN), low)
-    elif high < _OPEN:
+    low, has_low, has_high = min(low, high), low > -_OPEN, high < _OPEN
+    if (has_low and abs(low) > _FAR) or (has_high and abs(high) > _FAR):
+        pivot = min(max(low, 0.0), high)
+        ends = [(1.0, -1.0, low)] * has_low + [(-1.0, 1.0, high)] * has_high
+        signal.bend([(1.0, 1.0, pivot), (-1.0, -1.0, pivot), *ends], pivot)
+        return
+    # One ReLU after the other, their bounds stay within the limits however far the signal ranges.
+    if has_low:
+        signal.bend([(1.0, 1.0, low)], low)
+    if has_high:
         signal.bend([(-1.0, -1.0, high)], high)
 
 

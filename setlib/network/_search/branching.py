@@ -171,7 +171,7 @@ class ByInputs(Strategy):
 
     def _patience(self, switching: Indices) -> Indices:
         groups = (switching + _FEW_NEURONS - 1) // _FEW_NEURONS
-        return _PATIENCE * (1 + self._circuit.inputs * groups)
+        return np.asarray(_PATIENCE * (1 + self._circuit.inputs * groups))
 
     def _split(self, bounded: Bounded) -> Nodes:
         nodes, each = bounded.nodes, np.arange(len(bounded.weights))

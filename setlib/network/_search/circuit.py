@@ -81,7 +81,8 @@ class Circuit:
 
     def gradient(self, seen: list[Array], C: Array, stages: Indices) -> Array:
         """Return the gradient of C times the outputs, row by row, where `run` saw these signals."""
-        slopes, direct = np.zeros(C.shape), 0.0
+        slopes = np.zeros(C.shape)
+        direct: Array | float = 0.0
         for index in reversed(range(len(seen))):
             layer = self.layers[index]
             if index in self.stage_ending:

@@ -189,7 +189,7 @@ class _Ascent:
             pace *= np.abs(A)
             above, below = penalty + pace * (sums - upper), penalty + pace * (sums - lower)
             penalty[:] = np.fmax(above, 0.0) + np.fmin(below, 0.0)
-        return signals
+        return np.asarray(signals)
 
     def leads(self) -> Leads:
         circuit, cases = self._problem.circuit, self.cases

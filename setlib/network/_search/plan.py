@@ -2,15 +2,18 @@
 
 import heapq
 from collections.abc import Callable, Iterable, Iterator
+from itertools import repeat
 
 import numpy as np
 
+from setlib._errors import SolverError
 from setlib._forms.pieces import Bounds
 from setlib._limits import check_time
-from setlib.network._search import branching
+from setlib.network._search import branching, programs
 from setlib.network._search.cuts import Cases
 from setlib.network._search.descent import descend
 from setlib.network._search.problem import Problem
+from setlib.network._search.relaxation import switching
 
 # A search yields the work of each step, and the share of itself that is left. Work is counted in
 # rough seconds, and never timed, so that a problem always gets the same answer.
@@ -22,6 +25,10 @@ Report = Callable[[float], None]
 # Up to the first number, inputs are split and neurons are not. Past it neurons are split, and the
 # inputs too, in turns, if no more than the second number of them share the looseness.
 FEW_INPUTS, _MANY_INPUTS = 8, 16
+
+# With up to so many neurons that can switch, linear programs get as many turns as the others. If
+# they fail, each of their turns is passed, and counts for this much work.
+_FEW_NEURONS, _IDLE = 60, 0.1
 
 # A guess takes so many samples, and from the best of them so many steps along gradients.
 _SAMPLES, _STARTS, _STEPS = 256, 32, 12
@@ -79,11 +86,28 @@ def _steps(problem: Problem) -> Steps:
         apart.is_open[:] = leads.cases.which[:, None] == np.arange(len(problem.goals))
         apart.share[:] = 1 / len(apart.share)
         searches.append(branching.ByNeurons(problem).search(apart))
+    searches.append(_by_programs(problem, nodes))
     for work, left in _in_turns(searches, any):
         yield work, left
         worked += work
         if guessed < _GUESSING * worked:
             guessed += _guess(problem, leads.cases)
+
+
+def _by_programs(problem: Problem, nodes: branching.Nodes) -> Steps:
+    """Search the whole boxes by linear programs, whose bounds are exact but dear.
+
+    They end where the others crawl along a flat or a ridge. Their work counts for more in a larger
+    network, so that they get fewer turns there.
+    """
+    count = int(np.count_nonzero(switching(problem.circuit, nodes.bounds()), axis=1).max())
+    price = max(count / _FEW_NEURONS, 1.0) ** 2
+    yield price * programs.work_to_build(count, problem.circuit.inputs), 1.0
+    try:
+        for work, left in programs.search(problem, nodes.bounds(), nodes.is_open, False):
+            yield price * work, left
+    except SolverError:
+        yield from repeat((_IDLE, 1.0))
 
 
 def _guess(problem: Problem, cases: Cases) -> float:
@@ -103,4 +127,4 @@ def _guess(problem: Problem, cases: Cases) -> float:
         best = np.argsort(misses)[:_STARTS]
         box = Bounds(box.lower[best], box.upper[best])
         descend(problem, some.which[best], points[best], box, _STEPS)
-    return _GUESS_WORK * problem.circuit.width
+    return float(_GUESS_WORK * problem.circuit.width)

@@ -121,7 +121,8 @@ class Problem:
     def rounding(self, which: Indices, outputs: Array, inputs: Array, sides: Array) -> Array:
         """Return what rounding may cost each row, given the sizes of each stage's outputs."""
         terms = np.einsum("krq,kq->kr", np.abs(self.C), outputs[self.stages])
-        return self.circuit.rounding * ((terms + np.abs(self.F) @ inputs)[which] + np.abs(sides))
+        sizes = (terms + np.abs(self.F) @ inputs)[which] + np.abs(sides)
+        return np.asarray(self.circuit.rounding * sizes)
 
     def mixed(self, which: Indices, weights: Array) -> tuple[Array, Array]:
         """Return the weighted sum of the rows of C, and of F, for each of these clauses."""

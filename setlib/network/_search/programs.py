@@ -30,14 +30,23 @@ class _Branch(NamedTuple):
     share: float
 
 
-def search(problem: Problem, bounds: Bounds, is_open: Mask) -> Iterator[tuple[float, float]]:
-    """Settle the open clauses of each box. Yield the work done and the share that is left."""
+def search(
+    problem: Problem, bounds: Bounds, is_open: Mask, is_last_resort: bool = True
+) -> Iterator[tuple[float, float]]:
+    """Settle the open clauses of each box. Yield the work done and the share that is left.
+
+    Where a program fails, a last resort leaves that part in doubt. Else `SolverError` is raised.
+    """
     cases = np.argwhere(is_open).tolist()
     for done, (owner, clause) in enumerate(cases):
         if problem.wanted()[clause]:
             own = Bounds(*(side[owner : owner + 1] for side in bounds))
-            for work, left in _Tree(problem, clause, own).search():
+            for work, left in _Tree(problem, clause, own).search(is_last_resort):
                 yield work, 1 - (done + 1 - left) / len(cases)
+
+
+def work_to_build(neurons: int, inputs: int) -> float:
+    return _SOLVES_TO_BUILD * (_WORK_OF_SOLVE + neurons * (neurons / 2 + inputs) * _WORK_OF_ENTRY)
 
 
 def _traced(problem: Problem, clause: int, relaxation: Relaxation) -> tuple[Array, Array, Array]:
@@ -129,14 +138,16 @@ class _Tree:
         leeway = TOUCH * A.row_sums(len(slack), np.abs(A.values))
         return Constraints(A, np.append(b, -np.ones(k)), slack, leeway, width)
 
-    def search(self) -> Iterator[tuple[float, float]]:
+    def search(self, is_last_resort: bool) -> Iterator[tuple[float, float]]:
         program, quest = self._program, self._problem.quest
         if program is None:
+            if not is_last_resort:
+                raise SolverError("network search: the bounds overflow")
             quest.doubt(self._goal, -np.inf)
             return
         work = _WORK_OF_SOLVE + len(program.entries.values) * _WORK_OF_ENTRY
-        yield _SOLVES_TO_BUILD * work, 1.0
-        columns = len(self._box.lower) + np.arange(2 * self._count, dtype=np.int32)
+        yield work_to_build(self._count, len(self._box.lower)), 1.0
+        columns = len(self._box.lower) + np.arange(2 * self._count)
         held = tuple(np.flatnonzero(self._halves == 0).tolist())
         stack, left = [_Branch(held, -np.inf, 1.0)], 1.0
         while stack:
@@ -148,9 +159,9 @@ class _Tree:
                 program.restrict(columns, -np.ones(len(columns)), upper)
                 try:
                     branches = self._below(program, branch)
-                except LimitError:
-                    raise
-                except SolverError:
+                except SolverError as error:
+                    if isinstance(error, LimitError) or not is_last_resort:
+                        raise
                     quest.doubt(self._goal, bound)
             stack += branches
             left -= 0.0 if branches else share

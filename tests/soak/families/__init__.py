@@ -35,6 +35,7 @@ SHARES = {
     systems.piecewise: 8,
     systems.logical: 5,
     systems.closed_loop: 4,
+    systems.searched_loop: 1,
     systems.networks: 5,
     nonlinear.smooth_systems: 2,
     nonlinear.graphs: 2,

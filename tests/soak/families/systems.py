@@ -159,8 +159,17 @@ def closed_loop(script):
     _exercise(script, plants.closed_loop(script, script.rng.choice([1, 2, 2])), most_steps=2)
 
 
+def searched_loop(script):
+    """From three states on, safety is decided without the sets."""
+    plant = plants.closed_loop(script, 3)
+    start = build(script, plant.frame, [shapes.convex(script.rng, 3)])
+    run = _run_from(plant, start, script.rng.choice([1, 1, 2]))
+    for _ in range(3):
+        safety.check_safety(script, plant, run)
+
+
 def networks(script):
-    """The image and the graph of a small ReLU network."""
+    """The image and the graph of a small ReLU network, and verdicts on it."""
     rng = script.rng
     dim = shapes.dimension(rng)
     source, target = script.frame(dim), script.frame(1)
@@ -185,4 +194,6 @@ def networks(script):
         frame = target
         cells = unions.pruned(Cell(vertex[dim:] for vertex in cell.vertices) for cell in graph)
     result = start.then(name, cells, frame=frame, rounding=rounding, drift=drift, convex=False)
+    if frame is target:
+        safety.verify(script, f"sl.network.Network({network})", start, result)
     examine(script, result)

@@ -1,4 +1,4 @@
-"""Verdicts of `check_safety`, and whether their witnesses replay."""
+"""Verdicts of `check_safety` and `verify`, and whether their witnesses replay."""
 
 from tests.soak import shapes
 from tests.soak.building import build, halfspace_source
@@ -71,6 +71,28 @@ def check_safety(script, plant, run):
     source = f"sl.reach.check_safety({plant.name}, {run[0].name}, {region}, {len(run) - 1})"
     expected = "safe" if first is None else f"unsafe at step {first}, with a witness"
     script.ask("check_safety", source, expected, judge, on_error=on_error)
+
+
+def verify(script, network, start, image):
+    """Ask about a network, whose image of the start is known. A mere touch may be undecided."""
+    region, rows = _unsafe_region(script, image)
+    is_met = _first_contact([image], rows) is not None
+    inner = loosened(rows, times(-CLEAR, image.margin()))
+
+    def on_error(error):
+        is_touch = is_met and not any(cell.cut(inner) for cell in image.cells)
+        return UNDECIDED if is_undecided(error) and is_touch else REFUSED
+
+    def judge(verdict):
+        if verdict.safe:
+            return UNSAFE if is_met else right_if(True)
+        output = image.frame.read(script.value(name)(verdict.counterexample))
+        is_input = start.is_near(start.frame.read(verdict.counterexample))
+        return right_if(is_met and is_input and _obeys(output, rows, image.margin()))
+
+    name = script.let(network, "network")
+    source = f"sl.network.verify({name}, {start.name}, {region})"
+    script.ask("verify", source, "unsafe" if is_met else "safe", judge, on_error=on_error)
 
 
 def replays(system, verdict):
