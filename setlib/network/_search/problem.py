@@ -94,10 +94,12 @@ class Problem:
             np.array([part[own] for part, own in zip(parts, chosen, strict=True)])
             for parts in zip(*joined, strict=True)
         )
-        self.scale, sizes = self._ranges()
+        spread, sizes = self._ranges()
+        self.scale = np.where(spread > THIN * sizes, spread, nonzero(sizes))
         self.C, self.F = self.C / self.scale[..., None], self.F / self.scale[..., None]
         self.h = self.h / self.scale
-        self._give = THIN + circuit.rounding * sizes / self.scale
+        give = THIN * spread + circuit.rounding * sizes
+        self._give, self._margins = give / self.scale, (SOLVER * spread + 2 * give)[:, 0]
 
     def _ranges(self) -> tuple[Array, Array]:
         """Return how far each row ranges over random inputs, and the size of its terms."""
@@ -107,8 +109,7 @@ class Problem:
         both = np.hstack((outputs, points)).reshape(len(self.h), _SAMPLES, -1)
         rows = np.concatenate((self.C, self.F), axis=2).transpose(0, 2, 1)
         sizes = (np.abs(both) @ np.abs(rows)).max(axis=1) + np.abs(self.h)
-        spread = np.ptp(both @ rows, axis=1)
-        return np.where(spread > THIN * sizes, spread, nonzero(sizes)), sizes
+        return np.ptp(both @ rows, axis=1), sizes
 
     def wanted(self) -> Mask:
         return np.asarray(self.quest.levels[self.goals] > -np.inf)
@@ -154,5 +155,5 @@ class Problem:
     def _hand_in(self, clause: int, point: Array, value: float) -> None:
         goal, scale = int(self.goals[clause]), self.scale[clause, 0]
         if self.quest.levels[goal] > -np.inf:
-            margin = (SOLVER + 2 * self._give[clause, 0]) * scale
-            self.quest.take(goal, Find(self._meaning(point) + 0.0, value * scale, margin))
+            find = Find(self._meaning(point) + 0.0, value * scale, self._margins[clause])
+            self.quest.take(goal, find)
