@@ -15,6 +15,7 @@ from rich.progress import track
 from benchmarks import (
     chart,
     continuous,
+    networks,
     observing,
     peers,
     polytopes,
@@ -26,7 +27,17 @@ from benchmarks import (
 )
 from benchmarks.chess import read_chess
 
-SECTIONS = ("sets", "growth", "polytopes", "observer", "continuous", "estimator", "studies", "real")
+SECTIONS = (
+    "sets",
+    "growth",
+    "polytopes",
+    "observer",
+    "continuous",
+    "networks",
+    "estimator",
+    "studies",
+    "real",
+)
 
 
 def main(
@@ -51,6 +62,9 @@ def main(
         typer.Option("--continuous", help="A folder with problems.json and its models."),
     ] = None,
     hylaa: Annotated[Path | None, typer.Option(help="A Python that has Hylaa installed.")] = None,
+    instances: Annotated[
+        Path | None, typer.Option("--networks", help="A folder with VNN-COMP's instances.")
+    ] = None,
     picture: Annotated[Path | None, typer.Option(help="Also draw a chart to this file.")] = None,
 ) -> None:
     """Compare setlib and cogstate with their peers."""
@@ -81,7 +95,7 @@ def main(
         results["sets"] = gathered(suite.set_rows(effort), "Sets")
         print(tables.set_table(results["sets"]), end="\n\n")
         if not peers.HAS_ZONOOPT:
-            print('To compare with ZonoOpt too: pip install ".[zonoopt]"', end="\n\n")
+            print('To compare with ZonoOpt too: pip install ".[peers]"', end="\n\n")
         if picture:
             chart.draw(results["sets"], picture)
     if "growth" in chosen and not quick:
@@ -94,6 +108,7 @@ def main(
         "polytopes": polytopes.run(quick),
         "observer": observing.run(quick),
         "continuous": continuous.run(models, quick, hylaa) if models else (),
+        "networks": networks.run(instances, quick) if instances else (),
         "studies": studies.run(quick, players),
         "real": real.run(tabled) if tabled else (),
     }

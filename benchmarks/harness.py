@@ -8,7 +8,12 @@ from multiprocessing.connection import Connection
 from time import perf_counter
 from typing import Any, NamedTuple
 
+from threadpoolctl import threadpool_limits
+
 _MOST_REPEATS = 25
+
+# Else the first call would pay for importing these. One that is not installed is passed over.
+_IMPORTED_FIRST = ["benchmarks.suite", "sklearn.tree", "sklearn.metrics", "onnx"]
 
 
 class Measurement(NamedTuple):
@@ -32,9 +37,15 @@ def _peak_megabytes() -> float | None:
 
 
 def _child(
-    pipe: Connection, call: Callable[..., Any], arguments: tuple[Any, ...], budget: float
+    pipe: Connection,
+    call: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    budget: float,
+    threads: int | None,
 ) -> None:
     try:
+        if threads:
+            threadpool_limits(threads)
         before = _peak_megabytes()
         pipe.send("started")
         began = perf_counter()
@@ -54,13 +65,19 @@ def _child(
         pipe.send(Measurement(None, None, None, f"failed: {str(error)[:60]}"))
 
 
-def measure(call: Callable[..., Any], *arguments: Any, limit: float, budget: float) -> Measurement:
+def measure(
+    call: Callable[..., Any],
+    *arguments: Any,
+    limit: float,
+    budget: float,
+    threads: int | None = None,
+) -> Measurement:
     """Repeat a call for about `budget` seconds, and stop it if the first takes over `limit`."""
     context: Any = multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
     if sys.platform != "win32":
-        context.set_forkserver_preload(["benchmarks.suite", "sklearn.tree", "sklearn.metrics"])
+        context.set_forkserver_preload(_IMPORTED_FIRST)
     ours, theirs = context.Pipe()
-    process = context.Process(target=_child, args=(theirs, call, arguments, budget))
+    process = context.Process(target=_child, args=(theirs, call, arguments, budget, threads))
     process.start()
     theirs.close()
     try:

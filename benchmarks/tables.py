@@ -28,7 +28,7 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
-def _times(ratio: float) -> str:
+def times(ratio: float) -> str:
     return f"{ratio:,.0f}x" if ratio >= 10 else f"{ratio:.1f}x"
 
 
@@ -60,7 +60,7 @@ def lead(ours: Measurement, theirs: Measurement, target: float | None = None) ->
     if not ours.seconds or not waited:
         return ""
     ratio = waited / ours.seconds
-    text = _times(ratio) if theirs.seconds else f"over {_times(ratio)}"
+    text = times(ratio) if theirs.seconds else f"over {times(ratio)}"
     return text + (f" ({target:g}x{'' if ratio >= target else ', missed'})" if target else "")
 
 
@@ -74,13 +74,11 @@ def set_table(rows: list[Record]) -> str:
     lines = []
     for row in rows:
         ratio, target = speedup(row, row["against"]), row["target"]
-        verdict = (
-            "" if ratio is None else _times(ratio) + " ZonoOpt" * (row["against"] == "zonoopt")
-        )
+        verdict = "" if ratio is None else times(ratio) + " ZonoOpt" * (row["against"] == "zonoopt")
         waited = row.get(row["against"], {}).get("waited")
         if waited and "seconds" in row["setlib"]:
             ratio = waited / row["setlib"]["seconds"]
-            verdict = f"over {_times(ratio)} {CONTENDERS[row['against']]}"
+            verdict = f"over {times(ratio)} {CONTENDERS[row['against']]}"
         if ratio is not None and target:
             verdict += f" ({target:g}x{'' if ratio >= target else ', missed'})"
         lines.append([row["name"], *(_cell(row.get(name)) for name in present), verdict])
@@ -102,7 +100,7 @@ def growth_table(usual: list[Record], tenfold: list[Record]) -> str:
             [
                 large["name"],
                 _cell(large["setlib"]),
-                _times(after / before) if before and after else "",
+                times(after / before) if before and after else "",
             ]
         )
     return markdown(["At ten times the size", "setlib", "Time grows by"], lines)
@@ -121,7 +119,7 @@ def estimator_table(figures: Record) -> str:
         [
             "A step forced through the MILP",
             duration(step["milp_step_seconds"]),
-            f"ours is {_times(step['milp_step_seconds'] / own)} faster (50x); "
+            f"ours is {times(step['milp_step_seconds'] / own)} faster (50x); "
             f"bounds differ by {step['largest_difference_in_bounds']:.0e}",
         ],
         ["Identification", duration(fit["seconds"]), f"squared error {fit['error']:.5f}"],
@@ -129,7 +127,7 @@ def estimator_table(figures: Record) -> str:
             f"The same by SLSQP from {fit['starts']} starts",
             duration(fit["slsqp_seconds"]),
             f"squared error {fit['slsqp_error']:.5f}; "
-            f"ours is {_times(fit['slsqp_seconds'] / fit['seconds'])} "
+            f"ours is {times(fit['slsqp_seconds'] / fit['seconds'])} "
             f"faster (20x), and worse for {fit['people_with_larger_error']} people",
         ],
     ]

@@ -6,10 +6,12 @@ import time
 import numpy as np
 import pytest
 
-from benchmarks import estimator, real, sets, tables
+from benchmarks import estimator, networks, real, sets, tables
 from benchmarks.harness import measure
 from cogstate._report.results import study_table
 from tests.cogstate.methods.test_trials import trials
+from tests.setlib.network.models import dense
+from tests.setlib.network.test_command import SPEC
 
 
 @pytest.mark.parametrize("row", sets.ROWS, ids=lambda row: row.make(row.tiny, 0).name)
@@ -38,6 +40,16 @@ def test_the_harness_returns_answers_and_survives_failures():
     assert measure(json.loads, "7", limit=60, budget=0).answer == 7
     assert measure(json.loads, "{", limit=60, budget=0).failure.startswith("failed")
     assert measure(time.sleep, 60, limit=0.1, budget=0).failure.startswith("no answer")
+
+
+def test_the_networks_section_counts_a_verdict_that_differs_as_wrong(tmp_path):
+    dense([[[1, -1], [-1, 1]], [[1, 1]]], [[0, 0], [0]]).saved(tmp_path / "net.onnx")
+    (tmp_path / "spec.vnnlib").write_text(SPEC.format(0.5))
+    rows = [f"net.onnx,spec.vnnlib,{expected},60" for expected in ("sat", "unsat")]
+    (tmp_path / "instances.csv").write_text("\n".join(["onnx,vnnlib,expected,timeout", *rows]))
+    (row,) = next(networks.run(tmp_path, quick=False)).rows
+    assert row[1] == "1 / 1 / 0"
+    assert float(row[-1]) < 1e-6
 
 
 def test_the_estimator_workloads_agree_with_their_peers():

@@ -1,6 +1,6 @@
 """A network as the search sees it: layers in stages, each of which ends in outputs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,15 +79,33 @@ class Circuit:
                 outputs[here] = signals[here]
         return outputs, seen
 
-    def gradient(self, seen: list[Array], C: Array, stages: Indices) -> Array:
-        """Return the gradient of C times the outputs, row by row, where `run` saw these signals."""
+    def _backward(
+        self, seen: list[Array], C: Array, stages: Indices
+    ) -> Iterator[tuple[int, Array]]:
+        """Yield each layer from the last, with the gradient of C times the outputs in its sums."""
         slopes = np.zeros(C.shape)
-        direct: Array | float = 0.0
         for index in reversed(range(len(seen))):
-            layer = self.layers[index]
             if index in self.stage_ending:
                 slopes += C * (stages == self.stage_ending[index])[:, None]
             slopes *= seen[index] > self.floors[index]
-            direct = direct if layer.E is None else direct + slopes @ layer.E
-            slopes = slopes @ layer.W
-        return slopes + direct
+            yield index, slopes
+            slopes = slopes @ self.layers[index].W
+
+    def gradient(self, seen: list[Array], C: Array, stages: Indices) -> Array:
+        """Return the gradient of C times the outputs, row by row, where `run` saw these signals."""
+        total = np.zeros((len(C), self.inputs))
+        for index, slopes in self._backward(seen, C, stages):
+            layer = self.layers[index]
+            total += 0.0 if layer.E is None else slopes @ layer.E
+            total += 0.0 if index else slopes @ layer.W
+        return total
+
+    def blur(self, inputs: Array, C: Array, stages: Indices) -> Array:
+        """Return what a bound on C times the outputs allows for rounding, near each input."""
+        seen = self.run(inputs, stages)[1]
+        total = np.zeros(len(C))
+        for index, slopes in self._backward(seen, C, stages):
+            sizes = np.abs(seen[index - 1] if index else inputs)
+            terms = sizes @ self.absolute[index].T + np.abs(self.layers[index].b)
+            total += np.vecdot(np.abs(slopes), terms)
+        return np.asarray(self.rounding * total)

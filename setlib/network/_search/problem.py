@@ -155,5 +155,6 @@ class Problem:
     def _hand_in(self, clause: int, point: Array, value: float) -> None:
         goal, scale = int(self.goals[clause]), self.scale[clause, 0]
         if self.quest.levels[goal] > -np.inf:
-            find = Find(self._meaning(point) + 0.0, value * scale, self._margins[clause])
-            self.quest.take(goal, find)
+            blur = self.circuit.blur(point[None], self.C[clause, :1], self.stages[[clause]])[0]
+            margin = self._margins[clause] + 2 * blur * scale
+            self.quest.take(goal, Find(self._meaning(point) + 0.0, value * scale, margin))

@@ -121,7 +121,7 @@ class Relaxation:
         # The nearer of the ReLU's two sides leaves the smaller area. But over the steps of a loop,
         # parallel lines do better, since they keep the feedback.
         floor = chord if len(self.circuit.ends) > 1 else chord.round()
-        self.lines.append(np.array((floor, chord, chord * below + 2 * self.errors[index])))
+        self.lines.append(np.array((floor, chord, chord * (below + 2 * self.errors[index]))))
 
     def _reframe(self, index: int) -> Bounds:
         """Enclose the outputs of a stage, so that later neurons need not be traced past them."""
@@ -162,11 +162,13 @@ class Relaxation:
         """Turn weights on a layer's signals into weights on its sums, adding to `constants`."""
         floor, chord, lift = lines
         negative = np.minimum(A, 0.0)
-        constants += np.vecdot(negative, lift) - A @ self.errors[index]
+        constants += np.vecdot(negative, lift)
         A = A - negative
         A *= floor
         negative *= chord
         A += negative
+        # Each sum is charged its error by the size of its weight. The lift turns the sign.
+        constants -= A @ self.errors[index]
         return A
 
     def planes(self) -> Planes:

@@ -2,7 +2,6 @@
 
 import numpy as np
 import onnx
-import onnxruntime
 from onnx import TensorProto, helper, numpy_helper
 
 
@@ -52,14 +51,3 @@ def dense(weights, biases, dtype=np.float32):
         chain = chain.then("Relu") if depth else chain
         chain.then("Gemm", np.array(W, float), np.array(b, float), transB=1)
     return chain
-
-
-def by_runtime(path, inputs):
-    """Return onnxruntime's flattened output for each row."""
-    options = onnxruntime.SessionOptions()
-    options.log_severity_level, options.intra_op_num_threads = 3, 1
-    session = onnxruntime.InferenceSession(path, options)
-    (given,) = session.get_inputs()
-    shape = [size if isinstance(size, int) else 1 for size in given.shape]
-    inputs = inputs.astype(np.float32 if given.type == "tensor(float)" else float)
-    return np.array([session.run(None, {given.name: x.reshape(shape)})[0].ravel() for x in inputs])

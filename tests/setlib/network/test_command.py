@@ -8,8 +8,9 @@ import sys
 import numpy as np
 import pytest
 
+from benchmarks.networks import by_runtime
 from tests.commands import run_here
-from tests.setlib.network.models import by_runtime, dense
+from tests.setlib.network.models import dense
 
 SPEC = """(declare-const X_0 Real) (declare-const X_1 Real) (declare-const Y_0 Real)
 (assert (<= -0.1 X_0 0.3)) (assert (<= -0.7 X_1 0.1))

@@ -11,9 +11,10 @@ from hypothesis import given
 from onnx import TensorProto, helper
 
 import setlib as sl
+from benchmarks.networks import by_runtime
 from setlib.network import load
 from tests import repeated
-from tests.setlib.network.models import Chain, by_runtime, dense
+from tests.setlib.network.models import Chain, dense
 from tests.setlib.reach.systems import network, rngs
 
 draw = np.random.default_rng(0).standard_normal
