@@ -30,6 +30,10 @@ from setlib._tolerances import FLAT, ROUNDING, SOLVER, nonzero
 
 _REFINEMENTS = 3
 
+# A share of a long column's range is more of the set, so a change of each factor counts by this
+# power of its column's length. At 0 the long ones pay for most of W, and at 0.5 all pay alike.
+_SPARING = 0.25
+
 
 def eroded(piece: Piece, W: Pieces) -> Piece | None:
     """Return part of {x : x + W in piece} for pieces of W that are not empty; None if no part."""
@@ -71,7 +75,7 @@ def _image(part: Piece, columns: Array) -> Piece:
 
 
 def _least_changes(X: Matrices, moves: Array) -> tuple[Array, Array] | None:
-    """Solve G T = moves and A T = 0 in the least norm, with the binary factors left alone.
+    """Solve G T = moves and A T = 0 in a least weighted norm, with the binary factors left alone.
 
     Return T and by how much each row is missed in all; None if that is more than rounding.
     """
@@ -79,7 +83,9 @@ def _least_changes(X: Matrices, moves: Array) -> tuple[Array, Array] | None:
     rows, columns, values = Entries.join(Entries.of(X.G), X.A.moved(n, 0))
     stacked = Entries(rows, columns, values * ~X.binary[columns])
     lengths = stacked.row_sums(height, np.abs(stacked.values))
-    E = stacked._replace(values=stacked.values / nonzero(lengths)[rows]).sparse(height, width)
+    values = stacked.values / nonzero(lengths)[rows]
+    ease = nonzero(np.bincount(columns, np.abs(values), width).astype(float)) ** -_SPARING
+    E = stacked._replace(values=values * ease[columns]).sparse(height, width)
     wanted = np.zeros((height, moves.shape[1]))
     wanted[:n] = moves / nonzero(lengths[:n, None])
     # The small diagonals let rows depend on each other, and refinement takes their effect away.
@@ -91,7 +97,7 @@ def _least_changes(X: Matrices, moves: Array) -> tuple[Array, Array] | None:
         left = wanted - E @ T
     missed = np.abs(left).sum(axis=1) * nonzero(lengths)
     allowed = FLAT * lengths + np.append(X.drift.size + ROUNDING * np.abs(X.c), X.slack)
-    return (T, missed) if (missed <= allowed).all() else None
+    return (ease[:, None] * T, missed) if (missed <= allowed).all() else None
 
 
 def _on_ranges(X: Matrices, ranges: Bounds, missed: Array) -> Matrices:
