@@ -25,3 +25,8 @@ class SolverError(RuntimeError):
 
 class LimitError(SolverError):
     """The question is undecided because it passed one of the `limits`."""
+
+
+def check_pickle_version(version: int, newest: int) -> None:
+    if not 1 <= version <= newest:
+        raise ValueError(f"this pickle has version {version}: it needs a newer setlib")

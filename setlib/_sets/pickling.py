@@ -6,6 +6,7 @@ Version 1 holds the numbers of a piece. Version 2 adds the slack of its rows and
 from typing import Any
 
 from setlib._arrays import Entries
+from setlib._errors import check_pickle_version
 from setlib._forms.drift import EXACT, Drift, Ellipsoid
 from setlib._forms.pieces import Hull, Interval, Matrices, Piece, from_version_1
 
@@ -36,6 +37,5 @@ def _piece(fields: tuple[Any, ...], version: int) -> Piece:
 
 
 def unpacked(plain: list[tuple[Any, ...]], version: int) -> list[Piece]:
-    if not 1 <= version <= VERSION:
-        raise ValueError(f"this pickle has version {version}: it needs a newer setlib")
+    check_pickle_version(version, VERSION)
     return [_piece(fields, version) for fields in plain]

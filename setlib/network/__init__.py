@@ -7,6 +7,3 @@ from setlib.network._verify import Verdict, verify
 from setlib.network._vnnlib import load_property
 
 __all__ = ["Network", "Property", "Verdict", "load", "load_property", "verify"]
-
-# A pickle names the public class, which cannot move.
-Network.__module__ = __name__

@@ -7,8 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from setlib._arrays import Array, MatrixLike, agree, matrix, numbers, vector
+from setlib._errors import check_pickle_version
 
 Layers: TypeAlias = list[tuple[Array, Array]]
+
+_VERSION = 1
 
 
 class Network:
@@ -62,7 +65,13 @@ class Network:
         return f"<Network {'-'.join(map(str, [self.input_dim, *map(len, self.biases)]))}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Network, (self.weights, self.biases)
+        return _unpickle, (_VERSION, self.weights, self.biases)
+
+
+def _unpickle(version: int, weights: list[Array], biases: list[Array]) -> Network:
+    """Rebuild a pickled network. Stored pickles name this function, so it cannot move."""
+    check_pickle_version(version, _VERSION)
+    return Network(weights, biases)
 
 
 TAKES, GIVES = "the network takes", "the network gives"

@@ -17,7 +17,7 @@ class Case(NamedTuple):
 
 
 class Property:
-    """The bad pairs of input and output that a VNN-LIB file describes; see `load_property`.
+    """The bad pairs of input and output in a VNN-LIB file. Only `load_property` makes one.
 
     Attributes
     ----------

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from setlib._arrays import Array, MatrixLike, agree, matrix, vector, with_gaps
-from setlib._errors import EmptySetError
+from setlib._errors import EmptySetError, check_pickle_version
 from setlib._forms import operations
 from setlib._forms.pieces import Bounds, Interval, Piece, as_matrices, outer_box
 from setlib._forms.unions import present
@@ -129,8 +129,7 @@ def _unpickle(
     version: int, description: Any, C: Array, noise: Set, memory: tuple[Any, ...]
 ) -> Observer:
     """Rebuild a pickled observer. Stored pickles name this function, so it cannot move."""
-    if version != _VERSION:
-        raise ValueError(f"this pickle has version {version}: it needs a newer setlib")
+    check_pickle_version(version, _VERSION)
     observer = Observer(descriptions.rebuilt(description), C, memory[0], noise)
     observer._memory = _Memory(*memory)  # noqa: SLF001 (its own state)
     return observer

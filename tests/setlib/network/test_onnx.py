@@ -13,7 +13,7 @@ from onnx import TensorProto, helper
 import setlib as sl
 from benchmarks.networks import by_runtime
 from setlib.network import load
-from tests import repeated
+from tests import ROOT, repeated
 from tests.setlib.network.models import Chain, dense
 from tests.setlib.reach.systems import network, rngs
 
@@ -199,3 +199,11 @@ def test_a_plain_network_keeps_its_layers_and_pickles(tmp_path):
     own = sl.network.Network(weights, biases)
     weights[0][:] = 0
     np.testing.assert_array_equal(own([1, 2, 3]), copy([1, 2, 3]))
+
+
+def test_a_stored_network_opens_and_a_later_one_is_refused():
+    stored = pickle.loads((ROOT / "tests" / "stored" / "network-1.pickle").read_bytes())
+    assert stored([[-2], [3]]).tolist() == [[2.5], [3.5]]
+    rebuild, (version, *layers) = stored.__reduce__()
+    with pytest.raises(ValueError, match="needs a newer setlib"):
+        rebuild(version + 1, *layers)
