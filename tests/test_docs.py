@@ -1,6 +1,6 @@
 """Every example in the README and the docs runs, in a folder of its own for each page.
 
-`pycon` blocks are doctests, `python` blocks are run, and so are the `cogstate` commands of `sh`
+`pycon` blocks are doctests, `python` blocks are run, and so are our own commands in `sh`
 blocks. A block with a file name after its language is written to that file first. With
 UPDATE_DOCS=1, the pictures that the examples save and the API reference are written to docs/.
 """
@@ -39,13 +39,14 @@ def taken_file(words, mark):
 
 
 def run_commands(text):
-    """Run the `cogstate` commands of a block, and return what they print."""
+    """Run the `cogstate` and `setlib` commands of a block, and return what they print."""
     outputs = []
     for line in text.replace("\\\n", " ").splitlines():
-        if found := re.search(r"(?:^|&& )cogstate (.*)", line):
-            words = shlex.split(found[1])
+        if found := re.search(r"(?:^|&& )(cogstate|setlib) (.*)", line):
+            words = shlex.split(found[2])
             source, sink = taken_file(words, "<"), taken_file(words, ">")
-            status, printed, complaints = run_here(words, source.read_bytes() if source else b"")
+            given = source.read_bytes() if source else b""
+            status, printed, complaints = run_here(words, given, found[1])
             assert status == 0, f"{line}\n{complaints}"
             if sink:
                 sink.write_text(printed, encoding="utf-8")
@@ -80,6 +81,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     # The demo's first driver, whom the README shows, does not depend on the others.
     monkeypatch.setattr(demo, "_DRIVERS", repeated(3, demo._DRIVERS))
     monkeypatch.setattr("os.cpu_count", lambda: repeated(1, 2))
+    shutil.copy(ROOT / "docs" / "controller.onnx", tmp_path)
     names = {}
     for language, file_name, text in BLOCK.findall(page.read_text(encoding="utf-8")):
         assert language in ("python", "pycon", "sh", "text", "json", "csv")
@@ -141,13 +143,14 @@ def api_reference():
         "`help(name)` gives the arguments, the cost and an example.",
         "",
     ]
-    for module, prefix in ((setlib, "sl"), (setlib.reach, "sl.reach"), (cogstate, "cs")):
+    modules = {setlib: "sl", setlib.reach: "sl.reach", setlib.network: "sl.network", cogstate: "cs"}
+    for module, prefix in modules.items():
         lines += table(
             module.__name__,
             [
                 (f"{prefix}.{name}", getattr(module, name))
                 for name in module.__all__
-                if name != "reach"
+                if not inspect.ismodule(getattr(module, name))
             ],
         )
         if module is setlib:
@@ -157,6 +160,7 @@ def api_reference():
         setlib.reach.ContinuousSystem,
         setlib.reach.Flowpipe,
         setlib.reach.Observer,
+        setlib.network.Network,
         cogstate.Recording,
         cogstate.Model,
         cogstate.Estimator,

@@ -54,6 +54,9 @@ NOT_CALLED = {
     "VolumeEstimate": "returned by estimate_volume, and judged there",
     "Flowpipe": "returned by flowpipe, and judged there",
     "Safety": "returned by check_safety, and judged there",
+    "Verdict": "returned by verify, and judged there",
+    "Property": "returned by load_property",
+    "load_property": "takes no set; tests/setlib/network has its property tests",
     "System": "the base of the systems",
     "limits": "every case runs inside it",
 }
@@ -85,6 +88,7 @@ def test_the_hardest_cases_of_the_long_run(family, seed):
 
 def test_every_public_name_is_exercised_or_has_a_reason():
     methods = [name for kind in (sl.Box, sl.reach.System) for name in dir(kind)]
-    public = {name for name in (*sl.__all__, *sl.reach.__all__, *methods) if name[0] != "_"}
+    exported = [name for module in (sl, sl.reach, sl.network) for name in module.__all__]
+    public = {name for name in (*exported, *methods) if name[0] != "_"}
     used = {name for family in CASES for result in results_of(family) for name in result.names_used}
     assert public - used == set(NOT_CALLED)
