@@ -11,7 +11,8 @@ import numpy as np
 from setlib._arrays import Array, Indices, Mask
 from setlib._forms import operations
 from setlib._forms.pieces import Bounds, Interval, Piece, magnitude
-from setlib._limits import check_count, checked
+from setlib._geometry import edges
+from setlib._limits import check_count, checked, current
 from setlib._queries.support import axes
 from setlib._solver import batch
 from setlib._tolerances import FLAT, PARALLEL, ROUNDING, SOLVER, nonzero
@@ -116,6 +117,21 @@ class Polyhedron(NamedTuple):
         found = self.maxima(rows.H, ceilings, without)
         return found.bounds > ceilings, found.points
 
+    def standing(self) -> tuple[Mask, Mask]:
+        """Say which rows are passed without them, and which the set stays clear of even so."""
+        H, h, doubt = self.rows
+        floors, ceilings = h - SOLVER * np.abs(H) @ self.frame.width, self.ceilings(self.rows)
+        is_needed, is_clear = np.zeros((2, len(h)), bool)
+        if H.shape[1] == 2 and len(h) <= edges.MOST_ROWS and current().structure:
+            unit, sides, lengths = self._scaled()
+            levels = (sides + (level - h - doubt) / lengths for level in (floors, ceilings))
+            is_needed, is_clear = edges.sorted_out(unit, sides, *levels)
+        if len(rest := np.flatnonzero(~is_needed & ~is_clear)):
+            tops = self.maxima(H[rest], floors[rest], rest).bounds
+            is_needed[rest] = tops > ceilings[rest]
+            is_clear[rest] = (tops <= floors[rest]) & np.isfinite(tops).all()
+        return is_needed, is_clear
+
     def extent(self) -> Bounds | None:
         """Return the bounding box, or None if the set is empty."""
         top, bottom = np.split(self.maxima(axes(len(self.blur))).bounds, 2)
@@ -196,13 +212,10 @@ def minimal_rows(P: Polyhedron, operation: str) -> Indices:
     every = np.fromiter({key.tobytes(): i for i, key in enumerate(keys)}.values(), np.intp)
     if len(every) > _MOST_COMPARED:
         every = every[needed(only(every[:0]), rows.chosen(every), operation)]
-    some = rows.chosen(every)
-    ceilings, clear = P.ceilings(some), some.h - SOLVER * np.abs(some.H) @ P.frame.width
-    tops = only(every).maxima(some.H, clear, np.arange(len(every))).bounds
+    is_needed, is_clear = only(every).standing()
     # Rows that the set stays clear of can all go at once. Those that it touches may imply each
     # other, so one of each such group has to come back.
-    is_clear = (tops <= clear) & np.isfinite(tops).all()
-    kept, others = every[tops > ceilings], every[(tops <= ceilings) & ~is_clear]
+    kept, others = every[is_needed], every[~is_needed & ~is_clear]
     back = others[needed(only(kept), rows.chosen(others), operation)]
     while len(back) > 1:
         spare = ~_indispensable(only(np.append(back, kept)), np.arange(len(back)))

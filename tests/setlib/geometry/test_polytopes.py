@@ -38,6 +38,21 @@ def test_the_triangle_has_three_rows_and_its_ball():
     assert (*centre, radius) == pytest.approx((1, 1, 1))
 
 
+@given(rngs)
+def test_a_polygon_keeps_its_edges_among_rows_that_touch_repeat_or_miss(rng):
+    hull = ConvexHull(rng.integers(-20, 21, (12, 2)))
+    corners, scale = hull.points[hull.vertices], 10.0 ** rng.integers(-6, 7, 2)
+    edges = (np.roll(corners, -1, axis=0) - corners)[:, ::-1] * (1, -1)
+    H = rng.permutation(np.vstack((edges, 3 * edges[:2], rng.integers(-3, 4, (15, 2)))))
+    h = (H @ corners.T).max(axis=1)
+    H, h = np.vstack((H, H)), np.append(h, h + 10.0 ** rng.integers(-12, 3, len(h)))
+    found, sides = sl.from_halfspaces(H / scale, h).halfspaces()
+    assert len(sides) == len(edges)
+    gaps = (sides[:, None] - found @ (corners * scale).T) / (np.abs(found) @ scale)[:, None]
+    assert gaps.min() > -1e-9
+    assert ((gaps < 1e-9).sum(axis=1) == 2).all()
+
+
 def test_balls_of_boxes_flat_sets_and_what_has_none():
     assert sl.Box([0, 0], [2, 6]).chebyshev_ball()[1] == 1
     assert sl.from_vertices([[0, 0], [1, 1]]).chebyshev_ball()[1] == 0

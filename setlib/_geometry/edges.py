@@ -1,0 +1,42 @@
+"""Which half-planes give a polygon an edge, where that is plain without a linear program."""
+
+import numpy as np
+
+from setlib._arrays import Array, Mask
+from setlib._queries.support import axes
+from setlib._solver.batch import LOOSE
+from setlib._tolerances import THIN, TOUCH
+
+# Every pair of rows is looked at, which is the faster way up to so many.
+MOST_ROWS = 300
+
+
+@np.errstate(all="ignore")
+def sorted_out(H: Array, h: Array, floors: Array, ceilings: Array) -> tuple[Mask, Mask]:
+    """Say which rows the others let pass their ceilings, and which they keep below their floors.
+
+    The set is {z in [-1, 1]^2 : H z <= h}, where no row has a 1-norm above 1. A close case is in
+    neither list, and so is every row of a set that has no interior.
+    """
+    rows, sides = np.concatenate((H, axes(2))), np.append(h, np.ones(4))
+    feet = H / np.vecdot(H, H)[:, None]
+    along = feet[:, ::-1] * (1, -1)
+    slopes, heights = along @ rows.T, feet @ rows.T
+    rising, slopes = slopes >= 0, np.abs(slopes)
+
+    def chords(levels: Array, margin: float) -> tuple[Array, Array]:
+        """Return where the line of each row, moved to its level, enters and leaves the others."""
+        ends = (sides + margin - levels[:, None] * heights) / slopes
+        np.fill_diagonal(ends, np.inf)
+        behind, ahead = np.where(rising, np.inf, ends), np.where(rising, ends, np.inf)
+        return -behind.min(axis=1), ahead.min(axis=1)
+
+    first, last = chords(ceilings + THIN, -TOUCH)
+    is_needed = (first <= last) & (h < LOOSE)
+    tips = ceilings[:, None] * feet + (first + last)[:, None] / 2 * along
+    # A line that misses the others has them all on one side, and this point tells which.
+    centre = tips[is_needed].sum(axis=0) / is_needed.sum()
+    if not (rows @ centre < np.append(floors, np.ones(4)) - 2 * THIN).all():
+        return np.zeros(len(h), bool), np.zeros(len(h), bool)
+    first, last = chords(floors - THIN, TOUCH)
+    return is_needed, (first > last) | (floors > 1)
