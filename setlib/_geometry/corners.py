@@ -7,13 +7,20 @@ from setlib._geometry.lifting import Lifted
 from setlib._geometry.polyhedra import Polyhedron
 from setlib._limits import batches, check_count, check_time, checked
 from setlib._solver import batch
-from setlib._tolerances import FLAT, INVERTIBLE, NEARLY_WHOLE, SOLVER, THIN, nonzero
+from setlib._tolerances import FLAT, INVERTIBLE, NEARLY_WHOLE, SOLVABLE, SOLVER, THIN, nonzero
 
 # On the way, a polytope may have this many times the vertices that the answer may.
 _ON_THE_WAY = 4
 
 # The vertices are checked against this many supports.
 _PROBES = 32
+
+
+def _nearness(P: Polyhedron) -> Array:
+    """Return how far from each row, as a share of the frame, a point still counts as on it."""
+    H, _, doubt = P.rows
+    lengths = nonzero(np.abs(H) @ P.frame.width / 2)
+    return np.asarray(THIN + 2 * (doubt + np.abs(H) @ P.blur) / lengths)
 
 
 def of_polyhedron(P: Polyhedron, operation: str) -> Array | None:
@@ -23,8 +30,7 @@ def of_polyhedron(P: Polyhedron, operation: str) -> Array | None:
     """
     (H, h, doubt), half = P.rows, P.frame.width / 2
     middle, n = P.frame.lower + half, len(half)
-    lengths = nonzero(np.abs(H) @ half)
-    near = THIN + 2 * (doubt + np.abs(H) @ P.blur) / lengths
+    lengths, near = nonzero(np.abs(H) @ half), _nearness(P)
     H, h = H * half / lengths[:, None], (h - H @ middle) / lengths
     D = np.random.default_rng(0).normal(size=(_PROBES, n))
     probed = batch.maximise(H, h + doubt / lengths, D)
@@ -110,19 +116,21 @@ def _simple_edges(on: Mask, rank: int, below: Mask, above: Mask) -> tuple[Indice
     return np.flatnonzero(below)[i // rank], np.flatnonzero(above)[j // rank]
 
 
-def alone_in_fibre(image: Lifted, corners: Array) -> Mask:
+def alone_in_fibre(image: Lifted, corners: Array) -> Mask | None:
     """Say which vertices of the factors surely share their image with no other point of them.
 
-    The image of such a vertex is a vertex.
+    The image of such a vertex is a vertex. Return None if the factors are too thin to tell.
     """
-    kernel = image.kernel()
+    kernel, near = image.kernel(), _nearness(image.factors)
+    if near.max() > SOLVABLE:
+        return None
     (H, h, _), half = image.factors.rows, image.factors.frame.width / 2
     lengths = nonzero(np.abs(H) @ half)
     slopes = (H * half / lengths[:, None]) @ kernel / np.sqrt(kernel.shape[1])
     slopes[np.abs(slopes) < FLAT] = 0.0
     gains = []
     for some in batches(len(corners), len(h)):
-        holds = (h - corners[some] @ H.T) / lengths < NEARLY_WHOLE
+        holds = (h - corners[some] @ H.T) / lengths < NEARLY_WHOLE + len(half) * near
         away = -(holds @ slopes)
         gains.append(batch.maximise(slopes, np.where(holds, 0.0, batch.LOOSE), away).bounds)
     return np.concatenate(gains) < THIN

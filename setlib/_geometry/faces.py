@@ -160,24 +160,32 @@ def _from_halfspaces(X: Matrices, operation: str) -> tuple[Hull | None, Mask | N
     rank = count - spare
     if rank <= VERTEX_DIMENSION or spare > rank * (1 if rank <= _GROWN_DIMENSION else 2):
         return None, None
-    image = image._replace(factors=reframed(image.factors) or image.factors)
     try:
-        factors = corners.of_polyhedron(image.factors, operation)
-    except LimitError:
+        return _images_of_corners(X, image, bool(spare), operation)
+    except SolverError as error:
         check_time()
-        if not spare:
+        if isinstance(error, LimitError) and not spare:
             raise
-        factors = None
-    if factors is None:
+        return None, None
+
+
+def _images_of_corners(
+    X: Matrices, image: lifting.Lifted, has_fibres: bool, operation: str
+) -> tuple[Hull | None, Mask | None]:
+    image = image._replace(factors=reframed(image.factors) or image.factors)
+    if (factors := corners.of_polyhedron(image.factors, operation)) is None:
         return None, None
     noise = image.blur + np.abs(image.M) @ (4 * image.factors.blur + FLAT * np.ptp(factors, axis=0))
     hull = Hull(factors @ image.M.T + image.c, X.drift.plus(noise))
-    if not spare:
+    if not has_fibres:
         return hull, np.ones(len(factors), bool)
     # An image that has other points of the factors is a vertex only if those are a whole face.
-    sure = corners.alone_in_fibre(image, factors)
-    scaled = hull.points / nonzero(outer_box(hull).width)
-    apart = np.asarray(KDTree(scaled).query(scaled, [2], distance_upper_bound=SOLVABLE)[0])[:, 0]
+    if (sure := corners.alone_in_fibre(image, factors)) is None:
+        return hull, None
+    # On a flat axis the image's own width is mere rounding, so the factors give the unit.
+    reach = SOLVABLE * np.abs(image.M) @ image.factors.frame.width + 2 * noise
+    scaled = (hull.points - hull.points[0]) / nonzero(reach)
+    apart = np.asarray(KDTree(scaled).query(scaled, [2], 0, np.inf, 1.0)[0])[:, 0]
     kept = sure | np.isfinite(apart)
     return hull._replace(points=hull.points[kept]), sure[kept]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from setlib._arrays import Array
+from setlib._arrays import Array, Indices
 from setlib._errors import LimitError
 from setlib._forms import operations, zonotopes
 from setlib._forms.pieces import (
@@ -24,7 +24,7 @@ from setlib._geometry.polyhedra import Polyhedron, Rows, frame_around, minimal_r
 from setlib._geometry.qhull import distinct
 from setlib._limits import check_count, check_time
 from setlib._queries.support import Oracle, axes, bounding_box, outer_support
-from setlib._tolerances import FLAT, MEMBER
+from setlib._tolerances import FLAT, MEMBER, nonzero
 
 # Up to this dimension a hull that is grown from supports is worth trying where elimination fails.
 # Elimination goes first unless it has more coordinates to remove than this many above those kept.
@@ -135,9 +135,25 @@ def halfspaces(piece: Piece, operation: str) -> tuple[Array, Array]:
         blur = _CORNER_ROUNDINGS * np.maximum(P.blur, drift)
         # An oblique face lets the rounding of one axis show on the others.
         blur = np.maximum(blur, min((blur / P.frame.width).max(), MEMBER) * P.frame.width)
-        flat[minimal_rows(P._replace(blur=blur), operation)] = True
+        flat[_facet_rows(P._replace(blur=blur), operation)] = True
         H, h = H[flat], h[flat]
     return H, h
+
+
+def _facet_rows(P: Polyhedron, operation: str) -> Indices:
+    """Return the minimal rows, less any that only cuts off what rounding adds to a knife edge."""
+    kept = minimal_rows(P, operation)
+    P = P._replace(rows=P.rows.chosen(kept))
+    H, ceilings = P.rows.H, P.ceilings(P.rows)
+    found = P.maxima(H, ceilings, np.arange(len(H)))
+    rounded = np.append(ceilings - P.rows.h, np.zeros(2 * H.shape[1]))
+    excess = found.bounds - P.rows.h
+    shares = excess / nonzero(np.abs(H) @ P.frame.width)
+    is_explained = (excess <= np.vecdot(found.weights, rounded[found.basis])) & (shares <= MEMBER)
+    if not is_explained.any():
+        return kept
+    blur = np.maximum(P.blur, 2 * shares[is_explained].max() * P.frame.width)
+    return kept[minimal_rows(P._replace(blur=blur), operation)]
 
 
 def largest_ball(piece: Piece, operation: str) -> tuple[Array, float]:

@@ -83,12 +83,18 @@ def _stands_out(local: Array, hull: ConvexHull, blur: Array) -> Mask:
 def _is_covered(point: Array, others: Array, noise: Array) -> bool:
     """Say whether a mixture of the others is within the noise of the point."""
     offsets = (others - point).T / noise[:, None]
-    system = np.vstack((offsets / (np.abs(offsets).max() or 1.0), np.ones(len(others))))
-    try:
-        weights = nnls(system, np.eye(len(system))[-1], maxiter=50 * len(system))[0]
-    except RuntimeError:
-        return False
-    return bool((np.abs(offsets @ weights) <= weights.sum()).all())
+    sizes = nonzero(np.abs(offsets).max(axis=1, keepdims=True))
+    # Among many ties, nnls can report no residual for weights that leave one. Other units help.
+    for units in (np.full_like(sizes, sizes.max()), sizes):
+        system = np.vstack((offsets / units, np.ones(len(others))))
+        try:
+            weights, residual = nnls(system, np.eye(len(system))[-1], maxiter=50 * len(system))
+        except RuntimeError:
+            continue
+        is_covered = bool((np.abs(offsets @ weights) <= weights.sum()).all())
+        if is_covered or residual > FLAT:
+            return is_covered
+    return False
 
 
 def _vertex_rows(points: Array, within: Frame, operation: str, sure: Mask | None) -> Indices:

@@ -79,7 +79,9 @@ def test_every_answer_is_right(family):
 
 @pytest.mark.parametrize(
     ("family", "seed"),
-    [("differences", 250), ("touching", 1046), ("graphs", 57)]
+    [("differences", 250), ("touching", 1046), ("graphs", 57), ("polytopes", 114), ("maximal", 82)]
+    + [("single", 620), ("single", 932), ("lattice", 16)]
+    + [("many_dimensions", seed) for seed in (11, 129, 185)]
     + [("piecewise", seed) for seed in (240, 334, 371)],
 )
 def test_the_hardest_cases_of_the_long_run(family, seed):

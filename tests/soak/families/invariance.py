@@ -22,7 +22,7 @@ from tests.soak.oracle.rational import (
     times,
     transpose,
 )
-from tests.soak.queries import examine, extents, points
+from tests.soak.queries import examine, extents, measures, points
 from tests.soak.script import RIGHT, UNSAFE, WRONG, Abandoned, between, call, literal
 from tests.soak.shapes import HALF
 from tests.soak.truth import Gauge, known, largest
@@ -128,15 +128,16 @@ def maximal(script):
 
 
 def _must_be_invariant(script, plant, truth, allowance):
-    def judge(rows):
-        if not len(rows):
+    """Judge the half-spaces, since `vertices` may tilt a face by merging two close ones."""
+
+    def judge(answer):
+        if (cell := polytope(measures.unit_rows(truth.frame, *answer))) is None:
             return WRONG
-        cell = Cell(map(truth.frame.read, rows))
         return RIGHT if _can_stay(plant, cell, allowance) else UNSAFE
 
     corners_text = literal([truth.frame.place(vertex) for vertex in truth.hull.vertices])
     expected = f"an invariant set close to the hull of {corners_text}"
-    script.ask("maximal_invariant", f"{truth.name}.vertices()", expected, judge)
+    script.ask("maximal_invariant", f"{truth.name}.halfspaces()", expected, judge)
 
 
 def _must_be_close(script, truth):

@@ -65,6 +65,12 @@ def vertices(script, truth):
     script.ask("vertices", source, expected, lambda rows: judge_vertices(truth, rows))
 
 
+def unit_rows(frame, H, h):
+    """Return half-spaces that were given in the frame as exact rows at unit scale."""
+    pairs = zip(map(exact, H), h, strict=True)
+    return [(frame.stretch(normal), frame.unit_support(normal, side)) for normal, side in pairs]
+
+
 def halfspaces(script, truth):
     if not truth.convex:
         return
@@ -72,11 +78,7 @@ def halfspaces(script, truth):
 
     def judge(answer):
         H, h = answer
-        normals = [exact(row) for row in H]
-        rows = [
-            (frame.stretch(normal), frame.unit_support(normal, offset))
-            for normal, offset in zip(normals, h, strict=True)
-        ]
+        rows = unit_rows(frame, H, h)
         for normal, offset in rows:
             if cell.support(normal) - offset > extent(normal, truth.rounding):
                 return UNSAFE
