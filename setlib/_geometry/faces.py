@@ -20,6 +20,7 @@ from setlib._forms.pieces import (
     is_constrained,
     is_zonotope,
     outer_box,
+    rounding,
 )
 from setlib._geometry import corners, lifting, point_hulls
 from setlib._geometry.point_hulls import Frame
@@ -130,6 +131,7 @@ def vertices(piece: Piece, operation: str) -> Hull:
         check_count(operation, "faces", math.prod(map(len, sides)))
         return Hull(_in_order(_all_choices(sides)), piece.drift)
     if is_zonotope(piece):
+        piece = without_specks(piece)
         G = zonotopes.merge_parallel(piece.G)
         count, rank = G.shape[1], zonotopes.rank(G)
         if rank == count:
@@ -146,6 +148,14 @@ def vertices(piece: Piece, operation: str) -> Hull:
     hull = hull or _basic_solutions(about_centre) or _grow_hull(about_centre, operation)
     points, drift = point_hulls.pruned(hull, operation, sure)
     return Hull(piece.c + np.where(np.ptp(points, axis=0) <= drift.size, points[0], points), drift)
+
+
+def without_specks(X: Matrices) -> Matrices:
+    """Count as drift the generators that are lost in rounding, which would only add faces."""
+    is_speck = (np.abs(X.G) <= rounding(X)[:, None]).all(axis=0) & X.G.any(axis=0)
+    if not is_speck.any():
+        return X
+    return X.moved_to(X.G * ~is_speck, X.c, X.drift.plus(np.abs(X.G) @ is_speck))
 
 
 def _from_halfspaces(X: Matrices, operation: str) -> tuple[Hull | None, Mask | None]:
@@ -177,17 +187,16 @@ def _images_of_corners(
         return None, None
     noise = image.blur + np.abs(image.M) @ (4 * image.factors.blur + FLAT * np.ptp(factors, axis=0))
     hull = Hull(factors @ image.M.T + image.c, X.drift.plus(noise))
-    if not has_fibres:
-        return hull, np.ones(len(factors), bool)
     # An image that has other points of the factors is a vertex only if those are a whole face.
-    if (sure := corners.alone_in_fibre(image, factors)) is None:
+    is_alone = corners.alone_in_fibre(image, factors) if has_fibres else np.ones(len(factors), bool)
+    if is_alone is None:
         return hull, None
     # On a flat axis the image's own width is mere rounding, so the factors give the unit.
     reach = SOLVABLE * np.abs(image.M) @ image.factors.frame.width + 2 * noise
     scaled = (hull.points - hull.points[0]) / nonzero(reach)
     apart = np.asarray(KDTree(scaled).query(scaled, [2], 0, np.inf, 1.0)[0])[:, 0]
-    kept = sure | np.isfinite(apart)
-    return hull._replace(points=hull.points[kept]), sure[kept]
+    kept = is_alone | np.isfinite(apart)
+    return hull._replace(points=hull.points[kept]), (is_alone & np.isinf(apart))[kept]
 
 
 def lasting_drift(piece: Piece) -> Drift:

@@ -23,7 +23,7 @@ from setlib._geometry.point_hulls import Facets, Frame
 from setlib._geometry.polyhedra import Polyhedron, Rows, frame_around, minimal_rows
 from setlib._geometry.qhull import distinct
 from setlib._limits import check_count, check_time
-from setlib._queries.support import Oracle, axes, bounding_box, outer_support
+from setlib._queries.support import Oracle, axes, bounding_box, outer_support, support
 from setlib._tolerances import FLAT, MEMBER, nonzero
 
 # Up to this dimension a hull that is grown from supports is worth trying where elimination fails.
@@ -40,6 +40,8 @@ _CORNER_ROUNDINGS = 8
 
 def of(piece: Piece, operation: str) -> tuple[Facets, Array]:
     """Return the facets, and how far along each axis drift may have moved them."""
+    if isinstance(piece, Matrices) and is_zonotope(piece):
+        piece = faces.without_specks(piece)
     drift = piece.drift.size + np.zeros(dimension(piece))
     if isinstance(piece, Interval):
         flat = np.tile(piece.upper - piece.lower <= 2 * drift, 2)
@@ -130,6 +132,10 @@ def halfspaces(piece: Piece, operation: str) -> tuple[Array, Array]:
     if isinstance(piece, Interval):
         return H, h + np.abs(H) @ hidden_drift(piece)
     h = h + np.abs(H) @ drift
+    if flat.any() and isinstance(piece, Matrices):
+        # The noise of the vertices is a worst case over all axes, and would thicken the set.
+        tops = support([piece], H[flat]) + np.abs(H[flat]) @ rounding(piece)
+        h[flat] = np.minimum(h[flat], tops)
     if len(h) <= _MOST_REJOINED and not is_zonotope(piece):
         P = framed(piece, Rows(H, h, 0 * h))[0]
         blur = _CORNER_ROUNDINGS * np.maximum(P.blur, drift)

@@ -81,6 +81,7 @@ def test_every_answer_is_right(family):
     ("family", "seed"),
     [("differences", 250), ("touching", 1046), ("graphs", 57), ("polytopes", 114), ("maximal", 82)]
     + [("single", 620), ("single", 932), ("lattice", 16)]
+    + [("polytopes", seed) for seed in (1000369, 1000576, 1000799)]
     + [("many_dimensions", seed) for seed in (11, 129, 185)]
     + [("piecewise", seed) for seed in (240, 334, 371)],
 )
