@@ -12,6 +12,7 @@ from setlib._arrays import Array
 from setlib._errors import LimitError
 from setlib._forms import zonotopes
 from setlib._forms.pieces import (
+    Hull,
     Interval,
     Matrices,
     Piece,
@@ -105,7 +106,12 @@ def _outside_convex(first: Pieces, cover: Piece, margin: Array, blur: Array) -> 
     zonotopes_alone = is_zonotope(cover) and all(map(is_zonotope, first))
     many_facets = not (isinstance(cover, Interval) or few_facets)
     if many_facets and (dim > VERTEX_DIMENSION or zonotopes_alone):
-        first = _uncertified(first, as_matrices(cover), margin)
+        # A hull lies in a convex set if its points do, which is far cheaper than a certificate.
+        for points in (piece.points for piece in checked(first) if isinstance(piece, Hull)):
+            if (witness := _first_missing([cover], points, margin)) is not None:
+                return witness
+        rest = [piece for piece in first if not isinstance(piece, Hull)]
+        first = _uncertified(rest, as_matrices(cover), margin)
         if not first:
             return None
         for piece in checked(first if zonotopes_alone else ()):
