@@ -17,8 +17,8 @@ from setlib._tolerances import PARALLEL
 # Smaller or sparser matrices are solved as they are, and larger ones are not made dense.
 _LEAST_ENTRIES, _LEAST_PER_ROW, _MOST_ENTRIES = 15_000, 60, 50_000_000
 
-# The state is written out once for so many rows.
-_ROWS_PER_BLOCK = 16
+# The state is written out once for so many rows, and may have so many variables.
+_ROWS_PER_BLOCK, _MOST_STATES = 16, 32
 
 
 class Banded(NamedTuple):
@@ -53,17 +53,27 @@ def banded(A: Entries, height: int, width: int) -> Banded:
             blocks.append(Entries(numbers[down], columns[across], kept))
         blocks.append(Entries(height + new, width + new, -np.ones(len(new))))
         through, state, extra, done = later @ summary.T, width + new, extra + len(new), end
-        if 2 * sum(len(block.values) for block in blocks) > count or len(new) > 2 * _ROWS_PER_BLOCK:
+        if 2 * sum(len(block.values) for block in blocks) > count or len(new) > _MOST_STATES:
             return plain
     return Banded(Entries.join(*blocks), extra)
 
 
 def _row_space(M: Array) -> Array:
-    """Return orthonormal rows that span those of M, but for rounding."""
+    """Return orthonormal rows that span those of M, but for rounding, or too many of them.
+
+    The rank is low, so taking out the longest row again and again beats a factorisation. That would
+    also wake the threads of BLAS, which then spin while HiGHS needs the cores.
+    """
     used = M.any(axis=0)
-    if not used.any():
-        return np.zeros((0, M.shape[1]))
-    _, sizes, rows = np.linalg.svd(np.linalg.qr(M[:, used], mode="r"), full_matrices=False)
-    spanning = np.zeros((np.count_nonzero(sizes > PARALLEL * sizes[0]), M.shape[1]))
-    spanning[:, used] = rows[: len(spanning)]
-    return spanning
+    left, spanning = M[:, used], np.zeros((0, np.count_nonzero(used)))
+    squares = np.vecdot(left, left)
+    floor = PARALLEL**2 * squares.max(initial=0.0)
+    while squares.max(initial=0.0) > floor and len(spanning) <= _MOST_STATES:
+        row = left[squares.argmax()]
+        row = row - spanning @ row @ spanning
+        row /= np.sqrt(row @ row)
+        left -= np.vecdot(left, row)[:, None] * row
+        spanning, squares = np.vstack((spanning, row)), np.vecdot(left, left)
+    whole = np.zeros((len(spanning), M.shape[1]))
+    whole[:, used] = spanning
+    return whole
