@@ -99,10 +99,9 @@ class Model:
         for name, value in (_OPTIONS | _MIXED_OPTIONS if self._mixed else _OPTIONS).items():
             self._set(name, value)
         self._most_iterations = min(_CYCLING * (height + width), 2**31 - 1)
-        self._may_outlast = not self._long and iterations < self._most_iterations
+        self._first_iterations = min(2**31 if self._long else iterations, self._most_iterations)
         if not self._mixed:
-            first = iterations if self._may_outlast else self._most_iterations
-            self._set("simplex_iteration_limit", first)
+            self._set("simplex_iteration_limit", self._first_iterations)
         order = np.argsort(A.rows, kind="stable")
         starts = np.searchsorted(A.rows[order], np.arange(height + 1))
         kinds = np.zeros(width) if integer is None else integer
@@ -157,10 +156,13 @@ class Model:
             self._set("simplex_strategy", method)
             self._method = method
         outcome = self._run_interruptibly() if self._long else self._run()
-        if outcome == _core.HighsModelStatus.kIterationLimit and self._may_outlast:
-            self._long, self._may_outlast = True, False
+        is_cut_short = self._first_iterations < self._most_iterations
+        if outcome == _core.HighsModelStatus.kIterationLimit and is_cut_short:
             self._set("simplex_iteration_limit", self._most_iterations)
-            outcome = self._run_interruptibly()
+            try:
+                outcome = self._run_interruptibly()
+            finally:
+                self._set("simplex_iteration_limit", self._first_iterations)
         status = _STATUS.get(outcome, Status.UNKNOWN)
         self._feasible_basis = status is Status.OPTIMAL
         if status is Status.UNKNOWN:
@@ -210,4 +212,8 @@ class Model:
         _checked(self._highs.startCallback(kind), "startCallback")
         # The simplex method polls at every iteration, and its model is used again. The MILP
         # solver may not poll for many seconds, and its model is dropped.
-        return interruptibly(self._run, stop, wait=not self._mixed)
+        try:
+            return interruptibly(self._run, stop, wait=not self._mixed)
+        finally:
+            if not self._mixed:
+                _checked(self._highs.stopCallback(kind), "stopCallback")

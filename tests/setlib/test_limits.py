@@ -119,3 +119,22 @@ def test_ctrl_c_ends_a_large_sparse_solve_after_little_work(monkeypatch):
         signal.signal(signal.SIGINT, before)
     # The whole solve takes several iterations for each of the 1,500 rows.
     assert iterations[0] < 1500 / 4
+
+
+def test_a_model_is_used_again_after_a_solve_has_moved_to_a_thread(monkeypatch):
+    own = np.random.default_rng(0)
+    A, G = own.normal(size=(30, 60)), own.normal(size=(2, 60))
+    D = np.column_stack((np.ones(6), np.linspace(0, 0.1, 6)))
+    expected = sl.ConstrainedZonotope(G, [0, 0], A, np.zeros(30)).support(D)
+    on_main, run = [], highs.Model._run
+
+    def noted(model):
+        on_main.append(threading.current_thread() is threading.main_thread())
+        return run(model)
+
+    monkeypatch.setattr(highs.Model, "_run", noted)
+    monkeypatch.setattr(highs, "_UNINTERRUPTED_WORK", 1e5)
+    found = sl.ConstrainedZonotope(G, [0, 0], A, np.zeros(30)).support(D)
+    assert found == pytest.approx(expected, rel=1e-9)
+    assert on_main[:2] == [True, False]
+    assert all(on_main[2:])
