@@ -1,6 +1,7 @@
 """List every feasible choice of the binary factors."""
 
 from collections.abc import Iterator
+from itertools import cycle
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from setlib._arrays import Array, Mask
 from setlib._solver.search import Search, children, first
 from setlib._tolerances import NEARLY_WHOLE
 
-_TRIAL_NODES = 400
+# A walk has a turn of so many nodes, and each leaf that it reaches makes that so many longer.
+_TURN, _EARNED = 400, 30
 
 
 class _Walk:
@@ -19,7 +21,6 @@ class _Walk:
         self._no_cost = np.zeros(len(search.binary))
         # Beside each pattern stand the binaries of a point that is known to fit it, if any.
         self.stack: list[tuple[Array, Array | None]] = [(np.zeros(len(search.columns)), None)]
-        self.explored = 0.0
 
     def visit(self) -> Array | None:
         """Take one node, and return its pattern if it is a leaf."""
@@ -29,11 +30,9 @@ class _Walk:
             search.fix(pattern)
             found = (search.program.relax if free.any() else search.program.maximise)(self._no_cost)
             if found is None or not free.any():
-                self.explored += 0.5 ** int(np.count_nonzero(pattern))
                 return None if found is None else pattern
             values = found.point[search.columns]
             if np.abs(values).min() > 1 - NEARLY_WHOLE and self._is_only(np.sign(values), free):
-                self.explored += 0.5 ** int(np.count_nonzero(pattern))
                 self.stack.append((np.sign(values), None))
                 return None
         index = first(free, self._order)
@@ -51,19 +50,16 @@ class _Walk:
 
 
 def patterns(search: Search) -> Iterator[Array]:
-    """Try both orders for a while, then finish in the one that has got further."""
+    """Walk in both orders by turns until one ends, since either can take far the longer."""
     seen: set[bytes] = set()
-
-    def advance(walk: _Walk, budget: float) -> Iterator[Array]:
-        while walk.stack and budget > 0:
+    for walk in cycle((_Walk(search, 1), _Walk(search, -1))):
+        budget = _TURN
+        while walk.stack and budget:
             budget -= 1
-            pattern = walk.visit()
-            if pattern is not None and pattern.tobytes() not in seen:
-                seen.add(pattern.tobytes())
-                yield pattern
-
-    forward, backward = _Walk(search, 1), _Walk(search, -1)
-    yield from advance(forward, _TRIAL_NODES)
-    if forward.stack:
-        yield from advance(backward, _TRIAL_NODES)
-        yield from advance(max(forward, backward, key=lambda walk: walk.explored), np.inf)
+            if (pattern := walk.visit()) is not None:
+                budget += _EARNED
+                if pattern.tobytes() not in seen:
+                    seen.add(pattern.tobytes())
+                    yield pattern
+        if not walk.stack:
+            return
