@@ -128,16 +128,25 @@ def maximal(script):
 
 
 def _must_be_invariant(script, plant, truth, allowance):
-    """Judge the half-spaces, since `vertices` may tilt a face by merging two close ones."""
+    """The vertices or the half-spaces must show it, since each form has rounding of its own.
+
+    One may merge two close vertices, and the other drop a row that only just cuts a corner.
+    """
 
     def judge(answer):
-        if (cell := polytope(measures.unit_rows(truth.frame, *answer))) is None:
+        points, rows = answer
+        if not len(points):
             return WRONG
-        return RIGHT if _can_stay(plant, cell, allowance) else UNSAFE
+        cells = (
+            Cell(map(truth.frame.read, points)),
+            polytope(measures.unit_rows(truth.frame, *rows)),
+        )
+        return RIGHT if any(_can_stay(plant, cell, allowance) for cell in cells) else UNSAFE
 
     corners_text = literal([truth.frame.place(vertex) for vertex in truth.hull.vertices])
     expected = f"an invariant set close to the hull of {corners_text}"
-    script.ask("maximal_invariant", f"{truth.name}.halfspaces()", expected, judge)
+    source = f"({truth.name}.vertices(), {truth.name}.halfspaces())"
+    script.ask("maximal_invariant", source, expected, judge)
 
 
 def _must_be_close(script, truth):
