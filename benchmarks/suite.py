@@ -61,7 +61,7 @@ def growth_rows(effort: Effort) -> Iterator[Record]:
         workload = row.make(row.tenfold, effort.seed)
         yield {
             "name": workload.name,
-            "setlib": _record(measure(workload.ours, limit=effort.limit, budget=0)),
+            "setlib": _record(measure(workload.ours, limit=effort.limit, budget=effort.budget)),
         }
 
 
