@@ -26,10 +26,7 @@ from setlib._geometry.faces import VERTEX_DIMENSION
 from setlib._limits import check_count, check_time, checked
 from setlib._queries.leaves import leaves
 from setlib._queries.support import Oracle, outer_support
-from setlib._tolerances import MEMBER, NOTICEABLE, THIN, nonzero
-
-# A part is a sliver if its plane is in doubt by this share of its depth: a tenth of membership's.
-_SLIVER = MEMBER / 10
+from setlib._tolerances import NOTICEABLE, THIN, nonzero
 
 
 def as_cell(leaf: Piece, operation: str) -> Piece:
@@ -60,10 +57,10 @@ def _side(cell: Piece, normal: Array, offset: float, doubt: float, cutter: Cutte
     weights = np.abs(normal) * outer_box(cell).width
     along_axes = doubt * weights * outer_box(cell).width / nonzero(weights @ weights)
     more = np.maximum(along_axes - cell.drift.size, 0.0)
-    is_sliver = doubt > _SLIVER * (offset - (cell.points @ normal).min()) > 0
-    if cutter.gives_way and (is_sliver or (more > NOTICEABLE * magnitude(cell)).any()):
-        # As drift it would show on every face of the part, or miss how far the corners of a sliver
-        # slide along its edges. So the one plane moves instead.
+    slides = doubt > THIN * (offset - (cell.points @ normal).min()) > 0
+    if cutter.gives_way and (slides or (more > NOTICEABLE * magnitude(cell)).any()):
+        # As drift it would show on every face of the part, or miss how far its corners slide along
+        # edges that cross the plane at a small angle. So the one plane moves instead.
         return point_hulls.cut(cell, normal, offset + doubt, operation)
     part = point_hulls.cut(cell, normal, offset, operation)
     return None if part is None else blurred(part, np.maximum(along_axes - part.drift.size, 0.0))
