@@ -16,11 +16,11 @@ _ON_THE_WAY = 4
 _PROBES = 32
 
 
-def _nearness(P: Polyhedron) -> Array:
-    """Return how far from each row, as a share of the frame, a point still counts as on it."""
+def _lengths_and_nearness(P: Polyhedron) -> tuple[Array, Array]:
+    """Return each row's length in the frame, and within what share of it a point is on the row."""
     H, _, doubt = P.rows
     lengths = nonzero(np.abs(H) @ P.frame.width / 2)
-    return np.asarray(THIN + 2 * (doubt + np.abs(H) @ P.blur) / lengths)
+    return lengths, THIN + 2 * (doubt + np.abs(H) @ P.blur) / lengths
 
 
 def of_polyhedron(P: Polyhedron, operation: str) -> Array | None:
@@ -30,7 +30,7 @@ def of_polyhedron(P: Polyhedron, operation: str) -> Array | None:
     """
     (H, h, doubt), half = P.rows, P.frame.width / 2
     middle, n = P.frame.lower + half, len(half)
-    lengths, near = nonzero(np.abs(H) @ half), _nearness(P)
+    lengths, near = _lengths_and_nearness(P)
     H, h = H * half / lengths[:, None], (h - H @ middle) / lengths
     D = np.random.default_rng(0).normal(size=(_PROBES, n))
     probed = batch.maximise(H, h + doubt / lengths, D)
@@ -121,11 +121,11 @@ def alone_in_fibre(image: Lifted, corners: Array) -> Mask | None:
 
     The image of such a vertex is a vertex. Return None if the factors are too thin to tell.
     """
-    kernel, near = image.kernel(), _nearness(image.factors)
+    lengths, near = _lengths_and_nearness(image.factors)
     if near.max() > SOLVABLE:
         return None
     (H, h, _), half = image.factors.rows, image.factors.frame.width / 2
-    lengths = nonzero(np.abs(H) @ half)
+    kernel = image.kernel()
     slopes = (H * half / lengths[:, None]) @ kernel / np.sqrt(kernel.shape[1])
     slopes[np.abs(slopes) < FLAT] = 0.0
     gains = []

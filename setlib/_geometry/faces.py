@@ -194,7 +194,7 @@ def _images_of_corners(
     # On a flat axis the image's own width is mere rounding, so the factors give the unit.
     reach = SOLVABLE * np.abs(image.M) @ image.factors.frame.width + 2 * noise
     scaled = (hull.points - hull.points[0]) / nonzero(reach)
-    apart = np.asarray(KDTree(scaled).query(scaled, [2], 0, np.inf, 1.0)[0])[:, 0]
+    apart = np.asarray(KDTree(scaled).query(scaled, [2], p=np.inf, distance_upper_bound=1)[0])[:, 0]
     kept = is_alone | np.isfinite(apart)
     return hull._replace(points=hull.points[kept]), (is_alone & np.isinf(apart))[kept]
 

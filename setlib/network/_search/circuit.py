@@ -58,7 +58,8 @@ class Circuit:
         distinct = {id(layer.W): layer.W for layer in self.layers}
         absolute = {key: np.abs(W) for key, W in distinct.items()}
         self.absolute = [absolute[id(layer.W)] for layer in self.layers]
-        self.factors = [_for_products(layer.W) for layer in self.layers]
+        factors = {key: _for_products(W) for key, W in distinct.items()}
+        self.factors = [factors[id(layer.W)] for layer in self.layers]
         # A sum of n terms is off by at most n roundings of their sizes. No sum that makes a bound
         # has more terms than this.
         terms = self.inputs + self.widest + self.outputs * len(stages) + 3 * len(sizes) + 8
@@ -85,19 +86,22 @@ class Circuit:
         """Yield each layer from the last, with the gradient of C times the outputs in its sums."""
         slopes = np.zeros(C.shape)
         for index in reversed(range(len(seen))):
+            if index + 1 < len(seen):
+                slopes = slopes @ self.layers[index + 1].W
             if index in self.stage_ending:
                 slopes += C * (stages == self.stage_ending[index])[:, None]
             slopes *= seen[index] > self.floors[index]
             yield index, slopes
-            slopes = slopes @ self.layers[index].W
 
     def gradient(self, seen: list[Array], C: Array, stages: Indices) -> Array:
         """Return the gradient of C times the outputs, row by row, where `run` saw these signals."""
         total = np.zeros((len(C), self.inputs))
         for index, slopes in self._backward(seen, C, stages):
             layer = self.layers[index]
-            total += 0.0 if layer.E is None else slopes @ layer.E
-            total += 0.0 if index else slopes @ layer.W
+            if layer.E is not None:
+                total += slopes @ layer.E
+            if not index:
+                total += slopes @ layer.W
         return total
 
     def blur(self, inputs: Array, C: Array, stages: Indices) -> Array:
